@@ -1,0 +1,76 @@
+"""Public helpers for the mode axis and for choosing its length."""
+
+import numpy as np
+from scipy.special import spherical_jn
+
+from multipolax import _checks as checks
+from multipolax import _indexing
+from multipolax._types import AnyArray, ArrayLike
+
+
+def modes(lmax: int, lmin: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Degree and order of each entry of a coefficient axis.
+
+    Args:
+        lmax: Highest degree.
+        lmin: Lowest degree: 0 for scalar waves, 1 for vector waves.
+
+    Returns:
+        The NumPy integer arrays `l` and `m`.
+
+    Examples:
+        >>> mx.modes(1)
+        (array([0, 1, 1, 1]), array([ 0, -1,  0,  1]))
+    """
+    lmin = checks.degree("lmin", lmin)
+    return _indexing.modes(checks.degree("lmax", lmax, least=lmin), lmin)
+
+
+def mode_index(l: ArrayLike, m: ArrayLike) -> AnyArray:
+    """Position l² + l + m of a scalar mode. That of a vector mode is one less.
+
+    Args:
+        l: Degrees, as integers or integer arrays.
+        m: Orders, with |m| ≤ l. This is checked unless they are traced.
+
+    Examples:
+        >>> mx.mode_index(2, -1)
+        5
+    """
+    l, m = (np.asarray(each) if isinstance(each, list | tuple) else each for each in (l, m))
+    if not all(np.issubdtype(getattr(each, "dtype", type(each)), np.integer) for each in (l, m)):
+        raise TypeError(f"l and m must be integers, got {l!r} and {m!r}.")
+    if not (checks.is_traced(l) or checks.is_traced(m)):
+        l, m = (each if isinstance(each, int) else np.asarray(each, int) for each in (l, m))
+        if np.any(abs(m) > l):
+            raise ValueError(f"A mode needs |m| ≤ l, got l = {l} and m = {m}.")
+    return _indexing.index(l, m)
+
+
+def suggest_lmax(size: float, tol: float = 1e-8) -> int:
+    """Degree that resolves waves in a ball with |k|·radius = `size`.
+
+    A scalar or vector plane wave cut off at this degree is right to `tol` of its largest value
+    throughout the ball, and so is the far field of sources in it. Near fields of sources close to
+    the ball need more: their error falls as (radius/distance)^lmax.
+
+    Args:
+        size: |k| times the radius. It must be known, since degrees are static.
+        tol: The error allowed, between 0 and 1.
+
+    Examples:
+        >>> mx.suggest_lmax(10.0, tol=1e-6)
+        25
+    """
+    if checks.is_traced(size) or checks.is_traced(tol):
+        raise TypeError(
+            "suggest_lmax needs known values, since degrees are static: call it outside jit."
+        )
+    if np.ndim(size) or np.iscomplexobj(size) or not 0 <= size < 1e9:
+        raise ValueError(f"size must be one real number |k|·radius from 0 to 1e9, got {size!r}.")
+    if not 0 < tol < 1:
+        raise ValueError(f"tol must lie between 0 and 1, got {tol!r}.")
+    # The terms (2l+1) j_l P_l of a plane wave are positive past l = size and fall ever faster.
+    l = int(size) + np.arange(int(100 * np.cbrt(size)) + 200)
+    tails = np.cumsum(((2 * l + 1) * abs(spherical_jn(l, float(size))))[::-1])[::-1]
+    return int(l[np.argmax(tails <= tol)])  # one above the scalar need: N holds j_l−1

@@ -1,0 +1,120 @@
+"""Dense translation matrices. Inside this module they are indexed [..., in, out]."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._indexing import count, index, mirror, modes, parity, per_mode, take
+from multipolax._ladder import STEPS, along, coupling, momentum_parts, over_momentum_norm, weight
+from multipolax._operators.primitive import apply
+from multipolax._operators.translation import Translation
+from multipolax._operators.variation import known_zeros, total
+from multipolax.special._harmonics import harmonics, length
+
+
+def _lower_triangle(low: int, high: int, first: jax.Array, damping: tuple) -> jax.Array:
+    """T[(n, m), (l, s)] for n ≤ low and n ≤ l ≤ high, from its row n = 0.
+
+    Gumerov and Duraiswami's (4.26), (4.30) and (4.34), which are Chew's recurrences, added as in
+    `_ladder.coupling`. The state is [(l, s), n + m, part].
+    """
+    real, size, width = first.real.dtype, count(low + high), 2 * low + 1
+    l, s = modes(low + high)
+    terms = []
+    for step in STEPS:
+        for rise, factor in zip((1, -1), damping, strict=True):
+            rung = np.where(l - rise <= low + high, weight(rise, step, l - rise, s - step), 0)
+            source = np.where(rung != 0, index(l - rise, s - step), np.arange(size))
+            terms.append((step, source, factor * rung.astype(real)[:, None, None]))
+    n = np.arange(low + 1)
+    shares = [-coupling(step, n[:, None], np.arange(width) - n[:, None] - 1) for step in STEPS]
+
+    def raise_degree(carry: tuple, given: tuple) -> tuple[tuple, None]:
+        (state, matrix), (n, share) = carry, given
+        matrix = lax.dynamic_update_slice(matrix, state[: count(high)], (0 * n, n * n, 0 * n))
+        padded = jnp.pad(state, [(0, 0), (2, 0), (0, 0)])
+        raised = sum(
+            rung
+            * share[1 - step, :, None]
+            * take(padded, source, 0)[:, 1 - step : 1 - step + width]
+            for step, source, rung in terms
+        )
+        needed = (n < l) & (l < low + high - n)
+        return (jnp.where(needed[:, None, None], raised, 0), matrix), None
+
+    state = jnp.pad(
+        jnp.stack([first.real, first.imag], -1)[:, None], [(0, 0), (0, width - 1), (0, 0)]
+    )
+    matrix = jnp.zeros_like(state, shape=(count(high), count(low), 2))
+    matrix = lax.scan(raise_degree, (state, matrix), (n, np.stack(shares, 1).astype(real)))[0][1]
+    return lax.complex(matrix[..., 0], matrix[..., 1]).T
+
+
+def _one_by_recurrence(
+    operator: Translation, t: jax.Array, k: jax.Array, *scales: jax.Array
+) -> jax.Array:
+    low, high = operator.degrees
+    radial, damping, factor = operator.start(length(t), k, *scales)
+    first = (
+        per_mode(radial) * harmonics(low + high, t).conj() * parity(low + high) * (4 * np.pi) ** 0.5
+    )
+    lower = _lower_triangle(low, high, first, damping or (1, 1))
+    # Kim's (29) gives the other triangle.
+    upper = mirror(mirror(lower * parity(high)).T * parity(low))
+    n, l = (jnp.asarray(modes(top)[0]) for top in (operator.lmax, operator.lmax_out))
+
+    def fitted(part: jax.Array) -> jax.Array:
+        part = part[: n.size, : l.size]
+        return jnp.pad(part, [(0, n.size - part.shape[0]), (0, l.size - part.shape[1])])
+
+    matrix = jnp.where(l >= n[:, None], fitted(lower), fitted(upper))
+    return matrix if factor is None else matrix * take(take(factor.T, l), n, 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def by_recurrence(operator: Translation, *geometry: jax.Array) -> jax.Array:
+    """The scalar matrix in O(lmax⁴)."""
+    one = partial(_one_by_recurrence, operator)
+    return jnp.vectorize(one, signature="(x),(),(),()->(n,l)")(*geometry)
+
+
+@partial(by_recurrence.defjvp, symbolic_zeros=True)
+def _by_recurrence_jvp(operator: Translation, geometry: tuple, tangents: tuple) -> tuple:
+    tangents = known_zeros(tangents)
+    extended = by_recurrence(replace(operator, lmax_out=operator.lmax_out + 1), *geometry)
+    matrix = extended[..., : count(operator.lmax_out)]
+    # Each row is one expansion, so the axis of the rows stands where that of the polarizations does.
+    change = operator.output_change(extended, geometry, tangents)
+    rescaling = operator.stretches(geometry, tangents)[0]
+    return matrix, total(
+        change, None if rescaling is None else per_mode(rescaling)[..., None] * matrix
+    )
+
+
+def by_rotation(operator: Translation, t: jax.Array, *others: jax.Array) -> jax.Array:
+    """The scalar matrix as the translation of unit vectors, in O(lmax⁵)."""
+    units = jnp.eye(count(operator.lmax), dtype=complex)[:, None]
+    return apply(operator, units, t[..., None, :], *(each[..., None] for each in others))[..., 0, :]
+
+
+def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A and B from the scalar matrix, by Dufva's (67) and (75); both keep a zero monopole."""
+    norm_in, norm_out = (
+        over_momentum_norm(int(size**0.5) - 1).astype(t.dtype) for size in scalar.shape[-2:]
+    )
+    parts = momentum_parts(scalar, waves=True)
+    a = sum(
+        momentum_parts(part.mT, waves=True)[i].mT / (1 + abs(step))
+        for i, (step, part) in enumerate(zip(STEPS, parts, strict=True))
+    )
+    b = along(1j * (k[..., None] * t)[..., None, :], momentum_parts(scalar))
+    return a * norm_in[:, None] * norm_out, b * norm_in[:, None] * norm_out
+
+
+def faster_method(operator: Translation) -> str:
+    """The method that measures faster; see the performance page."""
+    return "rotation" if operator.lmax <= 12 else "recurrence"

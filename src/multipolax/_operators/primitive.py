@@ -1,0 +1,105 @@
+"""One JAX primitive for every operator that is linear in the coefficients.
+
+An operator brings a kernel and analytic rules for its derivative and its transpose, which apply
+operators again, so that derivatives of any order work and none passes through a kernel. The
+batching rule keeps all batch axes in front of the primitive, and only its lowering flattens them.
+That is how a user's `jax.vmap` reaches the same tiles as a leading axis does.
+"""
+
+from math import prod
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from multipolax._types import AnyArray
+
+Tangent = jax.Array | None  # None is a zero known at trace time
+
+
+class Operator(Protocol):
+    """The static, hashable description of a linear operator."""
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """Number of axes, other than batch axes, of the coefficients and each geometry array."""
+
+    @property
+    def lmax_out(self) -> int:
+        """Degree of the modes on the last axis of the result."""
+
+    def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
+        """The kernel, on coefficients [batch, column, ...] and geometry [batch, ...]."""
+
+    def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, jax.Array]:
+        """The result and its tangent, when the geometry has a tangent."""
+
+    def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
+        """The transposed operator, without conjugation."""
+
+
+def apply(operator: Operator, coeffs: AnyArray, *geometry: AnyArray) -> jax.Array:
+    """Apply an operator, with the leading axes of all arrays broadcast against each other."""
+    arrays = [jnp.asarray(array) for array in (coeffs, *geometry)]
+    depth = max(array.ndim - rank for array, rank in zip(arrays, operator.ranks, strict=True))
+    spread, *aligned = (
+        array[(None,) * (depth + rank - array.ndim)]
+        for array, rank in zip(arrays, operator.ranks, strict=True)
+    )
+    # The transpose of this broadcast sums the cotangents. As an ordinary operation it also hands
+    # the geometry's sharding, and its varying axes under shard_map, on to the coefficients.
+    for array in aligned:
+        everywhere = jnp.ones_like(array, bool).all(range(depth, array.ndim))
+        spread = jnp.where(everywhere[(..., *[None] * operator.ranks[0])], spread, 0)
+    return _primitive.bind(spread, *aligned, operator=operator)
+
+
+def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Array:
+    """Sort the batch axes into those along which the geometry varies and those that share it."""
+    depth = coeffs.ndim - operator.ranks[0]
+    shape = (*coeffs.shape[:-1], (operator.lmax_out + 1) ** 2)
+    if coeffs.size == 0:
+        return jnp.zeros(shape, coeffs.dtype)
+    outline = jnp.broadcast_shapes(*(array.shape[:depth] for array in geometry))
+    shared = [axis for axis in range(depth) if outline[axis] == 1]
+    last = range(depth - len(shared), depth)
+    ordered = jnp.moveaxis(coeffs, shared, last)
+    flat = [
+        jnp.broadcast_to(array, outline + array.shape[depth:]).reshape(-1, *array.shape[depth:])
+        for array in geometry
+    ]
+    result = operator.run(ordered.reshape(prod(outline), -1, *coeffs.shape[depth:]), *flat)
+    return jnp.moveaxis(result.reshape(*ordered.shape[:-1], -1), last, shared)
+
+
+def _result_type(coeffs: Any, *geometry: Any, operator: Operator) -> Any:
+    return coeffs.update(shape=(*coeffs.shape[:-1], (operator.lmax_out + 1) ** 2))
+
+
+def _jvp(primals: tuple, tangents: tuple, *, operator: Operator) -> tuple:
+    tangents = tuple(None if isinstance(each, ad.Zero) else each for each in tangents)
+    if all(each is None for each in tangents[1:]):
+        return apply(operator, *primals), apply(operator, tangents[0], *primals[1:])
+    return operator.jvp(primals, tangents)
+
+
+def _transpose(cotangent: Any, coeffs: Any, *geometry: jax.Array, operator: Operator) -> list:
+    result = None if isinstance(cotangent, ad.Zero) else operator.transpose(cotangent, *geometry)
+    return [result] + [None] * len(geometry)
+
+
+def _batch(arrays: tuple, axes: tuple, *, operator: Operator) -> tuple[jax.Array, int]:
+    pairs = zip(arrays, axes, strict=True)
+    moved = (array[None] if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs)
+    return apply(operator, *moved), 0
+
+
+_primitive = Primitive("multipolax_operator")
+_primitive.def_impl(jax.jit(_run, static_argnames="operator"))
+_primitive.def_abstract_eval(_result_type)
+mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=False))
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch

@@ -1,0 +1,49 @@
+"""Run a kernel over a batch in tiles that fit the cache, with no copy of the whole batch."""
+
+import os
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_W = int(os.environ.get("W", 0))
+
+
+def tile_width(lmax: int) -> int:
+    """Scalar vectors in a tile, as measured to be fastest."""
+    limits = ((5, 128), (10, 64), (14, 32), (24, 16), (48, 8), (128, 4))
+    return _W or next((width for top, width in limits if lmax <= top), 1)
+
+
+def even_share(total: int, most: int) -> int:
+    """A tile size of at most about `most` that covers `total` with little overlap."""
+    share = -(-total // -(-total // most))
+    return min(total, share if most < 4 else -(-share // 4) * 4)
+
+
+def tiled(
+    kernel: Callable[..., jax.Array], width: int, size: int, coeffs: jax.Array, *geometry: jax.Array
+) -> jax.Array:
+    """Map a kernel over coefficients [batch, column, ..., mode] and geometry [batch, ...].
+
+    The result has `size` modes. The last tile of an axis overlaps the one before it.
+    """
+    batch, columns = coeffs.shape[:2]
+    if columns >= min(batch, 16):
+        tile = 1, even_share(columns, max(width, 8))
+    else:
+        tile = even_share(batch, max(width // columns, min(width, 16))), columns
+    if tile == (batch, columns):
+        return kernel(coeffs, *geometry)
+    across = -(-columns // tile[1])
+    rest = (0,) * (coeffs.ndim - 2)
+
+    def fill(number: jax.Array, result: jax.Array) -> jax.Array:
+        corner = (number // across * tile[0], number % across * tile[1], *rest)
+        pieces = [lax.dynamic_slice_in_dim(array, corner[0], tile[0]) for array in geometry]
+        block = kernel(lax.dynamic_slice(coeffs, corner, tile + coeffs.shape[2:]), *pieces)
+        return lax.dynamic_update_slice(result, block, corner)
+
+    empty = jnp.zeros_like(coeffs, shape=(*coeffs.shape[:-1], size))
+    return lax.fori_loop(0, -(-batch // tile[0]) * across, fill, empty)

@@ -1,0 +1,55 @@
+"""Spherical harmonics as polynomials in Cartesian components, so that the poles are not special."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._indexing import count, modes, take
+from multipolax._ladder import STEPS, Rungs, along, coupling, gradient_parts
+
+
+def length(vector: jax.Array) -> jax.Array:
+    """Euclidean length of real (..., 3) vectors, safe from overflow and underflow."""
+    return jnp.hypot(jnp.hypot(vector[..., 0], vector[..., 1]), vector[..., 2])
+
+
+def unit_vector(vector: jax.Array) -> jax.Array:
+    """Real (..., 3) vectors divided by their length; z for the zero vector."""
+    largest = lax.stop_gradient(jnp.abs(vector).max(-1, keepdims=True))
+    pole = np.array([0, 0, 1], vector.dtype)
+    vector = jnp.where(largest == 0, pole, vector / jnp.where(largest == 0, 1, largest))
+    return vector / jnp.sqrt((vector * vector).sum(-1, keepdims=True))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
+    """r^l Y_lm of real or complex (..., 3) vectors, shape (..., modes)."""
+    x, y, z = (vector[..., axis].ravel() for axis in range(3))
+    parts = x + 1j * y, z, x - 1j * y
+    m, degrees = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None]
+    shares = np.stack([coupling(step, degrees, m) for step in STEPS], 1).astype(x.real.dtype)
+
+    def raise_degree(row: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # row is [m, point]. What wraps round its ends is zero, or meets a zero share.
+        moved = (take(row, (m + lmax - step) % m.size, 0) for step in STEPS)
+        return sum(s[:, None] * p * r for s, p, r in zip(share, parts, moved, strict=True)), row
+
+    start = jnp.where((m == 0)[:, None], jnp.full_like(parts[0], 1 / np.sqrt(4 * np.pi)), 0)
+    table = lax.scan(raise_degree, start, shares)[1].reshape(shares[:, 0].size, x.size)
+    l, order = modes(lmax)
+    return take(table, l * m.size + order + lmax, 0).T.reshape(*vector.shape[:-1], count(lmax))
+
+
+@solid_harmonics.defjvp
+def _solid_harmonics_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
+    values = solid_harmonics(lmax, *primals)
+    odd = np.arange(1, 2 * lmax + 2, 2, dtype=values.real.dtype)
+    return values, along(tangents[0], gradient_parts(values, lmax, Rungs(0 * odd, odd), waves=True))
+
+
+def harmonics(lmax: int, direction: jax.Array) -> jax.Array:
+    """Y_lm in real directions of any length."""
+    return solid_harmonics(lmax, unit_vector(direction))

@@ -1,0 +1,43 @@
+"""Wigner's small d matrices by Risbo's recursion, in whole steps of the degree."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._ladder import STEPS, coupling, weight
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def small_d(lmax: int, beta: jax.Array) -> jax.Array:
+    """d^l_m'm(β), shape (..., l, lmax + m', lmax + m): d^(l+1) is d^l coupled with d^1."""
+    m, l = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None]
+    norm = np.sqrt((l + 1) / (2 * l + 3))
+    clebsch = [coupling(step, l, m) * norm * (-step * np.sqrt(2) if step else 1) for step in STEPS]
+    c, s = (f(beta / 2)[..., None, None] for f in (jnp.cos, jnp.sin))
+    cross = 2**0.5 * s * c
+    first = [[c * c, -cross, s * s], [cross, c * c - s * s, -cross], [s * s, cross, c * c]]
+
+    def raise_degree(d: jax.Array, shares: jax.Array) -> tuple[jax.Array, jax.Array]:
+        columns = [jnp.roll(d, step, -1) * share for step, share in zip(STEPS, shares, strict=True)]
+        mixed = (
+            sum(entry * column for entry, column in zip(row, columns, strict=True)) for row in first
+        )
+        terms = zip(STEPS, shares, mixed, strict=True)
+        return sum(jnp.roll(term, step, -2) * share[:, None] for step, share, term in terms), d
+
+    start = jnp.where(np.outer(m == 0, m == 0), jnp.ones_like(c), 0)
+    shares = np.stack(clebsch, 1).astype(beta.dtype)
+    return jnp.moveaxis(lax.scan(raise_degree, start, shares)[1], 0, -3)
+
+
+@small_d.defjvp
+def _small_d_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
+    """∂d/∂β = d·(L₋ − L₊)/2."""
+    d = small_d(lmax, *primals)
+    m, l = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None, None]
+    rungs = {step: (-step / 2 * weight(0, step, l, m)).astype(d.dtype) for step in (1, -1)}
+    slope = sum(jnp.roll(d, -step, -1) * rung for step, rung in rungs.items())
+    return d, slope * tangents[0][..., None, None, None]
