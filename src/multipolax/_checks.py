@@ -1,7 +1,7 @@
 """Checks of shapes, types and static arguments. They all act at trace time."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import isqrt
 from typing import Any
 
@@ -17,6 +17,14 @@ MAX_DENSE_DEGREE = 128
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def as_known_as_possible(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a jitted function; known arguments give NumPy results, even under jit."""
+    if any(map(is_traced, jax.tree.leaves(arguments))):
+        return function(*arguments)
+    with jax.core.eval_context():
+        return jax.device_get(function(*arguments))
 
 
 def integer(name: str, value: Any, least: int = 0) -> int:

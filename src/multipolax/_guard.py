@@ -176,12 +176,15 @@ class Guard:
             "rotation", checks.real_array("rotation", matrix, 3, 3), proper, demand, np.eye(3)
         )
 
+    def mark(self, result: AnyArray, rank: int) -> AnyArray:
+        """Spoil the bad batch elements of a result that has `rank` axes after its batch."""
+        return spoil(result, self.valid, rank) if checks.is_traced(self.valid) else result
+
     def finish(
         self, result: jax.Array, rank: int, remedy: str | None = None, **inputs: AnyArray
     ) -> jax.Array:
-        """The result, which has `rank` axes after its batch; `inputs` are those not yet screened."""
-        if checks.is_traced(self.valid):
-            return spoil(result, self.valid, rank)
+        """`mark`, and raise if a known result overflows; `inputs` are those not yet screened."""
+        result = self.mark(result, rank)
         if not checks.is_traced(result) and not _all_finite(result):
             for name, value in inputs.items():
                 if not _all_finite(value):
@@ -191,11 +194,10 @@ class Guard:
         return result
 
 
-def _all_finite(value: AnyArray) -> bool:
-    with jax.ensure_compile_time_eval():
-        return bool(_reduce_finite(value))
-
-
 @jax.jit
 def _reduce_finite(value: jax.Array) -> jax.Array:
     return jnp.isfinite(value).all()
+
+
+def _all_finite(value: AnyArray) -> bool:
+    return bool(checks.as_known_as_possible(_reduce_finite, value))

@@ -10,7 +10,7 @@ from multipolax._ladder import along, momentum_parts
 from multipolax._operators import turns
 from multipolax._operators.primitive import Tangent, apply
 from multipolax._operators.rows import from_rows, to_rows
-from multipolax._operators.tiling import tile_width, tiled
+from multipolax._operators.tiling import tile_shape, tile_width, tiled
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Rotation:
     ranks = (1, 2)
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
-        width = max(tile_width(self.lmax_out), 16)
-        return tiled(self._kernel, width, count(self.lmax_out), coeffs, *geometry)
+        tile = tile_shape(*coeffs.shape[:2], max(tile_width(self.lmax_out), 16))
+        return tiled(self._kernel, tile, count(self.lmax_out), coeffs, *geometry)
 
     def _kernel(self, coeffs: jax.Array, matrix: jax.Array) -> jax.Array:
         # R = Rz(azimuth)·Rx(tilt)·Rz(spin). The spin is read from what the azimuth leaves of R, so

@@ -22,18 +22,25 @@ def even_share(total: int, most: int) -> int:
     return min(total, share if most < 4 else -(-share // 4) * 4)
 
 
+def tile_shape(batch: int, columns: int, width: int) -> tuple[int, int]:
+    """About `width` vectors, with a long innermost axis: the batch, or else the columns."""
+    if columns >= min(batch, 16):
+        return 1, even_share(columns, max(width, 8))
+    return even_share(batch, max(width // columns, min(width, 16))), columns
+
+
 def tiled(
-    kernel: Callable[..., jax.Array], width: int, size: int, coeffs: jax.Array, *geometry: jax.Array
+    kernel: Callable[..., jax.Array],
+    tile: tuple[int, int],
+    size: int,
+    coeffs: jax.Array,
+    *geometry: jax.Array,
 ) -> jax.Array:
     """Map a kernel over coefficients [batch, column, ..., mode] and geometry [batch, ...].
 
     The result has `size` modes. The last tile of an axis overlaps the one before it.
     """
     batch, columns = coeffs.shape[:2]
-    if columns >= min(batch, 16):
-        tile = 1, even_share(columns, max(width, 8))
-    else:
-        tile = even_share(batch, max(width // columns, min(width, 16))), columns
     if tile == (batch, columns):
         return kernel(coeffs, *geometry)
     across = -(-columns // tile[1])

@@ -13,7 +13,7 @@ from multipolax._operators import coaxial, turns
 from multipolax._operators.primitive import Tangent, apply
 from multipolax._operators.rows import from_rows, to_rows
 from multipolax._operators.shift import shift
-from multipolax._operators.tiling import tile_width, tiled
+from multipolax._operators.tiling import tile_shape, tile_width, tiled
 from multipolax._operators.variation import displacement, stretch, total
 from multipolax._scaling import block_factors, exponents, hankel_sign, scaled_rungs
 from multipolax._types import Radial
@@ -106,8 +106,8 @@ class Translation:
         return coefficients, factor
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
-        width = tile_width((self.lmax + self.lmax_out) // 2)
-        return tiled(self._kernel, width, count(self.lmax_out), coeffs, *geometry)
+        tile = tile_shape(*coeffs.shape[:2], tile_width((self.lmax + self.lmax_out) // 2))
+        return tiled(self._kernel, tile, count(self.lmax_out), coeffs, *geometry)
 
     def _kernel(
         self, coeffs: jax.Array, t: jax.Array, k: jax.Array, *scales: jax.Array

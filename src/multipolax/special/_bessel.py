@@ -35,10 +35,18 @@ def _odd_numbers(lmax: int, like: jax.Array) -> np.ndarray:
     return np.arange(1, 2 * lmax + 1, 2).astype(like.real.dtype)
 
 
+def _reciprocal(z: jax.Array) -> jax.Array:
+    """1/z, in a form that compiles and runs faster than XLA's complex division."""
+    size = jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
+    x, y = z.real / size, z.imag / size
+    norm = (x * x + y * y) * size
+    return lax.complex(x / norm, -y / norm)
+
+
 def _upward_hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
     """h⁽¹⁾ by h_l+1 = (2l+1)/z·h_l − h_l−1 (DLMF 10.51.1), stable for Im z ≥ 0."""
-    inverse = 1 / w
-    wave = jnp.exp(1j * gamma * w) * inverse
+    inverse, phase = _reciprocal(w), gamma * w.real
+    wave = lax.complex(jnp.cos(phase), jnp.sin(phase)) * jnp.exp(-gamma * w.imag) * inverse
 
     def step(pair: tuple, odd: jax.Array) -> tuple[tuple, jax.Array]:
         below, here = pair
@@ -47,42 +55,55 @@ def _upward_hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
     return lax.scan(step, (gamma * wave, -1j * wave), _odd_numbers(lmax + 1, w))[1]
 
 
-def _bessel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
-    """j upward where that is stable, and elsewhere from its ratios, found downward."""
+def _bessel_parts(
+    lmax: int, w: jax.Array, gamma: AnyArray, growth: AnyArray
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """j times growth/exp|Im z|, the ratios j_l+1/j_l, and where upward recurrence was used.
+
+    Elsewhere j follows from the ratios, which are found downward and are valid only there.
+    """
     z = gamma * w
     size, loss = jnp.abs(z), jnp.abs(z.imag)
     # Below the turning point, upward errors grow as exp(l²·|Im z|/|z|²); downward ones fall so.
-    upward = (size > lmax + 1) & (lmax**2 * loss <= size**2)
+    upward = (size > lmax + 1) & (lmax**2 * (loss / size) <= size)
     past_turning = jnp.maximum(size, lmax) + 8 * jnp.cbrt(size) + 8
     damped = jnp.sqrt(lmax**2 + 48 * size**2 / loss) + 8
     start = jnp.where(upward | ~jnp.isfinite(size), 0, jnp.fmin(past_turning, damped))
-
-    def descend(above: jax.Array, odd: AnyArray) -> tuple[jax.Array, jax.Array]:
-        pivot = odd - gamma * z * above
-        pivot = jnp.where(pivot == 0, jnp.finfo(size.dtype).eps, pivot)  # a zero of j
-        ratio = w * pivot.conj() / (pivot.real**2 + pivot.imag**2)
-        return ratio, ratio
-
     top = jnp.max(start, initial=0).astype(int)
-    tail = lax.fori_loop(
-        0, top - lmax, lambda i, above: descend(above, 2 * (top - i) + 1)[0], jnp.zeros_like(z)
-    )
-    odd = _odd_numbers(lmax, z)
-    ratios = lax.scan(descend, tail, odd + 2, reverse=True)[1]  # j_l/j_l−1 for l = 1…lmax
 
-    safe = jnp.where(size > 0, z, 1)
-    zeroth = jnp.where(size > 0, jnp.sin(safe) / safe, 1)
-    inverse, before = 1 / safe, jnp.cos(safe) / safe
+    def descend(count: jax.Array, ratios: jax.Array) -> jax.Array:
+        l = top - count
+        slot = jnp.minimum(l, lmax)  # the degrees above lmax pass through the last slot
+        pivot = 2 * l + 3 - gamma * z * ratios[jnp.minimum(l + 1, lmax)]
+        pivot = jnp.where(pivot == 0, jnp.finfo(size.dtype).eps, pivot)  # a zero of j
+        ratio = w * pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
+        return lax.dynamic_update_index_in_dim(ratios, ratio, slot, 0)
+
+    ratios = lax.fori_loop(0, top + 1, descend, jnp.zeros_like(z, shape=(lmax + 1, *z.shape)))
+
+    sinh = -jnp.expm1(-2 * loss) / 2 * growth
+    cosh, sinh = growth - sinh, jnp.where(z.imag < 0, -sinh, sinh)
+    sin, cos, inverse = jnp.sin(z.real), jnp.cos(z.real), _reciprocal(jnp.where(size > 0, z, 1))
+    zeroth = jnp.where(size > 0, lax.complex(sin * cosh, cos * sinh) * inverse, 1)
+    before = lax.complex(cos * cosh, -sin * sinh) * inverse
     # Near a zero of j₀ its ratio to j₁ is ill-conditioned, but the closed form of j₁ is not.
-    from_closed_form = (size > 2) & (jnp.abs(zeroth) < jnp.abs(before))
+    from_closed_form = (size > 2) & (jnp.abs(sin) < 0.5) & (loss < 1)
 
     def ascend(pair: tuple, given: tuple) -> tuple[tuple, jax.Array]:
         (below, here), (odd, ratio) = pair, given
         direct = upward | (from_closed_form & (odd == 1))
-        above = jnp.where(direct, (odd * inverse * here - below) / gamma, ratio * here)
-        return (here, above), above
+        above = jnp.where(direct, (odd * inverse * here - below) * (1 / gamma), ratio * here)
+        return (here, above), here
 
-    return jnp.concatenate([zeroth[None], lax.scan(ascend, (before, zeroth), (odd, ratios))[1]])
+    return (
+        lax.scan(ascend, (before, zeroth), (_odd_numbers(lmax + 1, z), ratios))[1],
+        ratios,
+        upward,
+    )
+
+
+def _bessel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
+    return _bessel_parts(lmax, w, gamma, jnp.exp(jnp.abs(gamma * w.imag)))[0]
 
 
 def _hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
@@ -105,16 +126,6 @@ def compressed(radial: Radial, lmax: int, w: jax.Array, gamma: AnyArray = 1.0) -
     return _hankel(lmax, w, gamma) if radial == "h1" else _hankel(lmax, w.conj(), gamma).conj()
 
 
-def slopes(values: jax.Array, up: AnyArray = 1, down: AnyArray = 1) -> jax.Array:
-    """Derivatives of all degrees but the last (DLMF 10.51.2), along the last axis.
-
-    `up` and `down` weigh the neighbours l + 1 and l − 1 of rescaled functions.
-    """
-    l = np.arange(values.shape[-1] - 1).astype(values.real.dtype)
-    below = jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-2]], -1)
-    return l / (2 * l + 1) * down * below - (l + 1) / (2 * l + 1) * up * values[..., 1:]
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def radial_function(radial: Radial, lmax: int, z: jax.Array) -> jax.Array:
     """j, h⁽¹⁾ or h⁽²⁾ of complex z, shape (..., lmax+1)."""
@@ -124,4 +135,35 @@ def radial_function(radial: Radial, lmax: int, z: jax.Array) -> jax.Array:
 @radial_function.defjvp
 def _radial_function_jvp(radial: Radial, lmax: int, primals: tuple, tangents: tuple) -> tuple:
     values = radial_function(radial, lmax + 1, *primals)
-    return values[..., :-1], slopes(values) * tangents[0][..., None]
+    l = np.arange(lmax + 1, dtype=values.real.dtype)
+    below = jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-2]], -1)
+    slopes = l / (2 * l + 1) * below - (l + 1) / (2 * l + 1) * values[..., 1:]  # DLMF 10.51.2
+    return values[..., :-1], slopes * tangents[0][..., None]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def bessel_pair(lmax: int, z: jax.Array) -> jax.Array:
+    """(j_l, j_l+1) up to a common factor for each degree, [pair, l, *z.shape], for z ≠ 0.
+
+    Like the logarithmic derivative it never overflows, and unlike it, it has no poles.
+    """
+    values, ratios, upward = _bessel_parts(lmax + 1, z, 1.0, 1.0)
+    pair = jnp.stack(
+        [jnp.where(upward, values[:-1], 1), jnp.where(upward, values[1:], ratios[:-1])]
+    )
+    return pair / jnp.abs(pair).max(0)
+
+
+@bessel_pair.defjvp
+def _bessel_pair_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
+    """The common factor varies as z^(−l)."""
+    (z,), pair = primals, bessel_pair(lmax, *primals)
+    even = _odd_numbers(lmax + 1, z).reshape(-1, *[1] * z.ndim) + 1
+    return pair, jnp.stack([-pair[1], pair[0] - even / z * pair[1]]) * tangents[0]
+
+
+def hankel_ratios(lmax: int, z: jax.Array) -> jax.Array:
+    """h⁽¹⁾_l+1/h⁽¹⁾_l, [l, *z.shape]. Rounding grows as exp(−2 Im z) below the real axis."""
+    inverse = 1 / z
+    step = lambda below, odd: (odd * inverse - 1 / below,) * 2  # noqa: E731
+    return lax.scan(step, jnp.full_like(z, -1j), _odd_numbers(lmax + 1, z))[1]
