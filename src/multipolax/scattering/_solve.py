@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from multipolax import _checks as checks
 from multipolax._guard import Guard, spoil
 from multipolax._indexing import count, per_mode
+from multipolax._memory import device_bytes
 from multipolax._setting import from_engine
 from multipolax._types import AnyArray
 from multipolax.scattering import _gauge as gauge
@@ -84,7 +85,7 @@ def _direct_is_faster(number: int, modes: int, lmax: int, illuminations: int) ->
     unknowns = number * modes
     direct = 6e-11 * unknowns**3 + 3e-8 * unknowns**2
     iterative = 20 * (1 + illuminations) * number * max(number, 16) * modes * (lmax + 8) * 6e-10
-    return direct < iterative and 4 * _system.direct_bytes(unknowns) < _system.device_bytes()
+    return direct < iterative and 4 * _system.direct_bytes(unknowns) < device_bytes()
 
 
 def _choose(
@@ -102,14 +103,10 @@ def _choose(
         return "iterative"
     if method == "fft" and not gridded:
         raise ValueError('method="fft" needs a Grid in place of positions.')
-    if (
-        method == "direct"
-        and number > 1
-        and _system.direct_bytes(number * modes) > _system.device_bytes()
-    ):
+    if method == "direct" and number > 1 and _system.direct_bytes(number * modes) > device_bytes():
         raise ValueError(
             f"A direct solve of {number * modes} unknowns needs {_system.direct_bytes(number * modes) / 1e9:.3g} GB, "
-            f'but the device has {_system.device_bytes() / 1e9:.3g} GB. Use method="iterative".'
+            f'but the device has {device_bytes() / 1e9:.3g} GB. Use method="iterative".'
         )
     if method != "auto":
         return method

@@ -1,6 +1,5 @@
 """The linear system (1 − W·T) e = a for the exciting field e, with implicit derivatives."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -46,18 +45,6 @@ def balanced(particles: TMatrix) -> TMatrix:
 
 def direct_bytes(unknowns: int) -> int:
     return _COPIES * unknowns**2 * jax.dtypes.canonicalize_dtype(complex).itemsize
-
-
-def device_bytes() -> int:
-    """The memory of the default device."""
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    return (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        if hasattr(os, "sysconf")
-        else 2**34
-    )
 
 
 def _by_lu(link: Link, particles: TMatrix, geometry: Geometry) -> Solver:

@@ -1,0 +1,65 @@
+"""Strings and numbers from HDF5 files, in the forms that Python, R, MATLAB and Julia write."""
+
+from typing import Any
+
+import numpy as np
+
+from multipolax.io._units import decades
+
+
+def load_h5py() -> Any:
+    try:
+        import h5py
+    except ImportError as error:
+        raise ImportError(
+            "tmat.h5 files need h5py. Run `pip install h5py`, or install multipolax with its `io` extra."
+        ) from error
+    return h5py
+
+
+def strings(value: Any) -> list[str]:
+    """Bytes or text, alone or in an array."""
+
+    def decoded(item: Any) -> str:
+        if not isinstance(item, bytes):
+            return str(item)
+        try:
+            return item.decode()
+        except UnicodeDecodeError:
+            return item.decode("latin-1")
+
+    return [decoded(item).strip("\0 \t\r\n") for item in np.ravel(value)]
+
+
+def contents(group: Any, name: str, most: int) -> np.ndarray:
+    """A dataset, once it is known to hold at most `most` entries."""
+    dataset, path = group.get(name), f"{group.name.rstrip('/')}/{name}"
+    if not isinstance(dataset, load_h5py().Dataset) or not dataset.size:
+        raise ValueError(f"The dataset {path} is missing or empty.")
+    if dataset.size > most or dataset.dtype.itemsize > 1024:
+        raise ValueError(
+            f"{path} has shape {dataset.shape} of {dataset.dtype}, but at most {most} entries fit."
+        )
+    if not dataset.is_virtual and dataset.id.get_storage_size() == 0:
+        raise ValueError(f"{path} was declared but never written.")
+    return np.asarray(dataset[()])
+
+
+def numbers(group: Any, name: str, most: int) -> np.ndarray:
+    """A finite numeric dataset, as complex numbers."""
+    values, path = contents(group, name, most), group[name].name
+    if values.dtype.names in (("real", "imag"), ("re", "im"), ("r", "i")):
+        values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
+    if values.dtype.kind not in "iufc":
+        raise ValueError(f"{path} must hold numbers, but holds {values.dtype}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{path} holds NaN or infinity.")
+    return values.astype(complex, copy=False)
+
+
+def unit_of(node: Any, kind: str = "length", inherit: bool = False) -> int:
+    """The decades of a node's unit, which it may inherit from its group."""
+    holder = node.parent if inherit and "unit" not in node.attrs else node
+    if "unit" not in holder.attrs:
+        raise ValueError(f"{node.name} has no `unit` attribute.")
+    return decades(f"The unit of {node.name}", "".join(strings(holder.attrs["unit"])), kind)
