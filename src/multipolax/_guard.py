@@ -115,8 +115,8 @@ class Guard:
         return substitute(value, valid[(..., *[None] * rank)], np.asarray(stand_in, value.dtype))
 
     def number(self, name: str, value: ArrayLike, nonzero: str | None = None) -> AnyArray:
-        """A complex number; `nonzero`, if given, forbids zero and continues the message."""
-        value = checks.complex_array(name, value)
+        """A real or complex number; `nonzero`, if given, forbids zero and continues the message."""
+        value = checks.real_or_complex_array(name, value)
         if nonzero is None:
             return self.screen(name, value, is_finite, "finite")
         return self.screen(name, value, lambda v: v != 0, f"finite and nonzero{nonzero}")

@@ -30,7 +30,7 @@ class Setting:
         self.hankel = int(checks.option("hankel", hankel, (1, 2)))
         self.scaled_in = scale is not None or equation == "laplace"
         self.scaled = self.scaled_in or scale_out is not None
-        self.k = checks.complex_array("k", k)
+        self.k = checks.real_or_complex_array("k", k)
         self.scale = self.guard.length("scale", 1 if scale is None else scale)
         self.scale_out = (
             self.scale if scale_out is None else self.guard.length("scale_out", scale_out)

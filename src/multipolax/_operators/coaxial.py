@@ -14,15 +14,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._indexing import sign
+from multipolax._indexing import sign, take
 from multipolax._ladder import STEPS, coupling, weight
-from multipolax._operators.rows import split, stage
+from multipolax._operators.rows import powers, split
 from multipolax._types import AnyArray
 
 # The constant table grows as lmax⁴. Up to this many entries, a product with it beats the scan.
 _LARGEST_TABLE = 300_000
 # The scan's working set is a triangle in (m, l − n). Stages of fixed shape follow its outline.
 _STAGES = 4
+
+
+class Radials(NamedTuple):
+    """The values z_q(kd) for q up to the sum of the degrees, from which all coefficients follow.
+
+    If they are compressed by γ, so are the coefficients: C·γ^(l+n+1) from Hankel functions, and
+    C/γ^(l−n) from Bessel's.
+    """
+
+    values: AnyArray  # [q, batch]
+    singular: bool
+    gamma: AnyArray | None
+
+    @property
+    def damping(self) -> tuple:
+        """The factors that compression puts on a recurrence's terms from l − 1 and from l + 1."""
+        square = 1 if self.gamma is None else self.gamma**2
+        return (square, 1) if self.singular else (1, square)
 
 
 class Coefficients(NamedTuple):
@@ -35,32 +53,27 @@ class Coefficients(NamedTuple):
 @cache
 def _weights(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
     """The ladder [from below or above, step, m, l] and the coupling [n, step, m]."""
-    m, l, n = np.arange(low + 1)[:, None], np.arange(low + high + 2), np.arange(low)
+    m, l, n = np.arange(low + 1)[:, None], np.arange(2 * low + high + 2), np.arange(low + 1)
     ladder = [[weight(rise, step, l - rise, m - step) for step in STEPS] for rise in (1, -1)]
     return np.array(ladder), np.array([-coupling(step, n, m).T for step in STEPS]).swapaxes(0, 1)
 
 
 def _advance(state: AnyArray, ladder: AnyArray, couplings: AnyArray, damping: tuple) -> AnyArray:
-    """From C[m, l − n] at degree n to the same at n + 1, in NumPy or JAX.
+    """From C[m, l − n, batch] at degree n to the same at n + 1, two columns shorter.
 
-    The last two columns of the result lack their neighbours, and no valid entry reads them.
+    It runs in NumPy and in JAX. Entries past the valid ones hold anything, and no valid one reads them.
     """
-    orders, width = state.shape[:2]
-    total = 0
-    for terms, shift, factor in zip(ladder, (0, 2), damping, strict=True):
-        columns = np.minimum(np.arange(width) + shift, width - 1)
-        part = 0
-        for step, rung, share in zip(STEPS, terms, couplings, strict=True):
-            source = np.minimum(abs(np.arange(orders) - step), orders - 1)
-            neighbour = state.reshape(-1, *state.shape[2:])[source[:, None] * width + columns]
-            part += (share[:, None] * rung)[:, :, None, None] * neighbour
-        total += factor * part
+    m, total = np.arange(len(state)), 0
+    for rungs, columns, factor in zip(ladder, (state[:, :-2], state[:, 2:]), damping, strict=True):
+        neighbours = (columns[np.minimum(abs(m - step), m[-1])] for step in STEPS)
+        terms = zip(couplings, rungs, neighbours, strict=True)
+        total += factor * sum((share[:, None] * rung)[..., None] * c for share, rung, c in terms)
     return total
 
 
 def _start(radial: AnyArray) -> AnyArray:
-    """C[0, l, 0] = (−1)^l √(2l+1) z_l(kd), from radial values [l, part, batch]."""
-    l = np.arange(len(radial))[:, None, None]
+    """C[0, l, 0] = (−1)^l √(2l+1) z_l(kd), from radial values [l, batch]."""
+    l = np.arange(len(radial))[:, None]
     return radial * (sign(l) * np.sqrt(2 * l + 1)).astype(radial.dtype)
 
 
@@ -73,16 +86,16 @@ def _triangle(low: int, high: int) -> tuple[np.ndarray, ...]:
 def _on_host(low: int, high: int, radial: np.ndarray, damping: tuple) -> np.ndarray:
     """The recurrence in NumPy for constant radial values [l, batch]; gives [entry, batch]."""
     ladder, couplings = _weights(low, high)
-    state = np.zeros((low + 1, len(radial), 1, radial.shape[1]))
-    state[0] = _start(radial[:, None])
+    state = np.zeros((low + 1, len(radial), radial.shape[1]))
+    state[0] = _start(radial)
     m, l, n = _triangle(low, high)
     values = np.zeros((m.size, radial.shape[1]))
     for degree in range(low + 1):
         (here,) = np.nonzero(n == degree)
-        values[here] = state[m[here], l[here] - degree, 0]
+        values[here] = state[m[here], l[here] - degree]
         if degree < low:
-            rungs = ladder[..., degree + 1 : degree + 1 + state.shape[1]]
-            state = _advance(state, rungs, couplings[degree], damping)[:, :-2]
+            rungs = ladder[..., degree + 1 : degree - 1 + state.shape[1]]
+            state = _advance(state, rungs, couplings[degree], damping)
     return values
 
 
@@ -93,66 +106,67 @@ def _locate(low: int, high: int, entries: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _table(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
-    """C as a linear map of z_q, [parity, entry, q // 2]: q has the parity of l + n."""
+def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """C as a linear map of z_q: the weights [group, entry, p], the q of [group, p], and `where`.
+
+    An entry holds every second q from l − n to l + n. Its group fixes the q from which p counts:
+    the parity of l + n for direction 0, l − n for direction 1, and l + n, downward, for −1.
+    """
     _, l, n = _triangle(low, high)
-    odd = (l + n) % 2
-    rank = np.where(odd, np.cumsum(odd), np.cumsum(1 - odd)) - 1
-    # A start that holds z_2p and z_2p+1 together serves both parities at once.
+    group = l - direction * n if direction else (l + n) % 2
+    order = np.argsort(group, kind="stable")
+    rank = np.argsort(order) - np.searchsorted(group[order], group)
+    p = np.arange(low + 1 if direction else (low + high) // 2 + 1)
+    q = np.arange(group.max() + 1)[:, None] + 2 * (direction or 1) * p
+    # A start that holds z_2i and z_2i+1 together serves both parities at once.
     pairs = np.repeat(np.eye((low + high) // 2 + 1), 2, axis=0)[: low + high + 1]
-    table = np.zeros((2, rank.max() + 1, pairs.shape[1]))
-    table[odd, rank] = _on_host(low, high, pairs, (1, 1))
-    return table, _locate(low, high, odd * table.shape[1] + rank)
+    held = ((l - n)[:, None] <= q[group]) & (q[group] <= (l + n)[:, None])
+    q = np.clip(q, 0, low + high)
+    table = np.zeros((len(q), rank.max() + 1, p.size))
+    table[group, rank] = held * np.take_along_axis(_on_host(low, high, pairs, (1, 1)), q[group] // 2, 1)
+    return table, q, _locate(low, high, group * table.shape[1] + rank)
 
 
-def _by_table(low: int, high: int, radial: jax.Array) -> Coefficients:
-    table, where = _table(low, high)
-    padded = jnp.pad(radial, [(0, len(radial) % 2), (0, 0), (0, 0)])
-    by_parity = padded.reshape(len(padded) // 2, 2, -1).swapaxes(0, 1)
-    values = jnp.matmul(table.astype(radial.dtype), by_parity, precision=lax.Precision.HIGHEST)
-    return Coefficients(values.reshape(-1, *radial.shape[1:]), where)
+def _by_table(low: int, high: int, radial: Radials) -> Coefficients:
+    direction = 0 if radial.gamma is None else -1 if radial.singular else 1
+    table, q, where = _table(low, high, direction)
+    terms = take(split(radial.values), q, 0)
+    if radial.gamma is not None:
+        terms *= powers(radial.gamma**2, q.shape[1])[:, None]
+    values = jnp.matmul(table.astype(terms.dtype), terms.reshape(*q.shape, -1), precision=lax.Precision.HIGHEST)
+    return Coefficients(values.reshape(-1, *terms.shape[2:]), where)
 
 
 def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> Coefficients:
     ladder, couplings = (each.astype(radial.dtype) for each in _weights(low, high))
-    ladder = np.pad(ladder, [(0, 0)] * 3 + [(0, low)])
-    state = _start(radial)[None]
+    damping = tuple(jnp.tile(factor, 2) if np.ndim(factor) else factor for factor in damping)
+    state = _start(radial.reshape(len(radial), -1))[None]
     m, l, n = _triangle(low, high)
-    pieces, entries = [state[0, : high + 1]], l.copy()
-    for first, last in pairwise(
-        np.unique(np.linspace(0, low, min(_STAGES, low // 6 + 1) + 1, dtype=int))
-    ):
-        width, kept = low + high + 1 - 2 * first, high - first
-        state = jnp.pad(state[:, :width], [(0, last + 1 - len(state))] + [(0, 0)] * 3)
+    pieces, entries = [], 0 * l
+    bounds = np.linspace(0, low + 1, min(_STAGES, low // 12 + 1) + 1, dtype=int)
+    for first, end in pairwise(bounds):
+        orders, width, kept = min(end, low) + 1, low + high + 1 - 2 * first, high + 1 - first
+        state = jnp.pad(state[:, :width], [(0, orders - len(state)), (0, 2), (0, 0)])
 
         def step(state: jax.Array, given: tuple, kept: int = kept) -> tuple[jax.Array, jax.Array]:
-            orders, width = state.shape[:2]
+            orders, width = len(state), state.shape[1] - 2
             rungs = lax.dynamic_slice_in_dim(ladder[:, :, :orders], given[0] + 1, width, axis=3)
-            state = stage(_advance)(state, rungs, given[1], damping)
-            return state, state[:, :kept]
+            return state.at[:, :width].set(_advance(state, rungs, given[1], damping)), state[:, :kept]
 
-        given = np.arange(first, last), couplings[first:last, :, : last + 1]
+        given = np.arange(first, end), couplings[first:end, :, :orders]
         state, history = lax.scan(step, state, given)
-        place = sum(map(len, pieces)) + ((n - first - 1) * (last + 1) + m) * kept + l - n
-        entries = np.where((first < n) & (n <= last), place, entries)
+        place = sum(map(len, pieces)) + ((n - first) * orders + m) * kept + l - n
+        entries = np.where((first <= n) & (n < end), place, entries)
         pieces.append(history.reshape(-1, *radial.shape[1:]))
     return Coefficients(jnp.concatenate(pieces), _locate(low, high, entries))
 
 
-def damping_of(singular: bool, gamma: AnyArray) -> tuple:
-    """Factors on the terms from l − 1 and l + 1 that keep compressed values compressed.
-
-    The recurrence then gives C·γ^(l+n+1) from Hankel functions and C/γ^(l−n) from Bessel's.
-    """
-    return (gamma * gamma, 1) if singular else (1, gamma * gamma)
-
-
-def helmholtz(low: int, high: int, radial: jax.Array, damping: tuple | None) -> Coefficients:
-    """The coefficients for n ≤ low and l ≤ high, from complex radial values [low+high+1, batch]."""
-    size = (low + 1) * (low + 2) * (3 * high + 3 - 2 * low) // 6 * ((low + high) // 2 + 1)
-    if damping is None and size <= _LARGEST_TABLE:
-        return _by_table(low, high, split(radial))
-    return _by_scan(low, high, split(radial), damping or (1, 1))
+def helmholtz(low: int, high: int, radial: Radials) -> Coefficients:
+    """The coefficients for n ≤ low and l ≤ high."""
+    entries = (low + 1) * (low + 2) * (3 * high + 3 - 2 * low) // 6
+    if entries * ((low + high) // 2 + 1) <= _LARGEST_TABLE:
+        return _by_table(low, high, radial)
+    return _by_scan(low, high, split(radial.values), radial.damping)
 
 
 @cache
@@ -160,7 +174,7 @@ def laplace(low: int, high: int, singular: bool, w: float, dtype: np.dtype) -> C
     """The compressed coefficients at k = 0, which are real constants."""
     odd = np.arange(1, 2 * (low + high) + 2, 2)
     radial = np.cumprod(abs(odd - 2) / w) if singular else np.cumprod(w / odd) / w
-    values = _on_host(low, high, radial[:, None], damping_of(singular, 0)).astype(dtype)
+    values = _on_host(low, high, radial[:, None], Radials(radial, singular, 0).damping).astype(dtype)
     return Coefficients(values[:, None], _locate(low, high, np.arange(len(values))))
 
 

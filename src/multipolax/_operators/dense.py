@@ -58,11 +58,11 @@ def _one_by_recurrence(
     operator: Translation, t: jax.Array, k: jax.Array, *scales: jax.Array
 ) -> jax.Array:
     low, high = operator.degrees
-    radial, damping, factor = operator.start(length(t), k, *scales)
+    radial, factor = operator.start(length(t), k, *scales)
     first = (
-        per_mode(radial) * harmonics(low + high, t).conj() * parity(low + high) * (4 * np.pi) ** 0.5
+        per_mode(radial.values) * harmonics(low + high, t).conj() * parity(low + high) * (4 * np.pi) ** 0.5
     )
-    lower = _lower_triangle(low, high, first, damping or (1, 1))
+    lower = _lower_triangle(low, high, first, radial.damping)
     # Kim's (29) gives the other triangle.
     upper = mirror(mirror(lower * parity(high)).T * parity(low))
     n, l = (jnp.asarray(modes(top)[0]) for top in (operator.lmax, operator.lmax_out))

@@ -6,7 +6,8 @@ batching rule keeps all batch axes in front of the primitive, and only its lower
 That is how a user's `jax.vmap` reaches the same tiles as a leading axis does.
 """
 
-from math import prod
+from functools import partial
+from math import gcd, prod
 from typing import Any, Protocol
 
 import jax
@@ -74,6 +75,48 @@ def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Arr
     return jnp.moveaxis(result.reshape(*ordered.shape[:-1], -1), last, shared)
 
 
+def _run_in_lanes(*arrays: jax.Array, operator: Operator, devices: int, axis: int = 0) -> jax.Array:
+    """Cut each batch axis into a lane for every device, and run the lanes in step.
+
+    A loop over tiles that sliced a sharded axis would make XLA gather it.
+    """
+    shape = arrays[0].shape
+    if axis == len(shape) - operator.ranks[0]:
+        return _run(*arrays, operator=operator)
+    lanes = gcd(shape[axis], devices) if shape[axis] else 1
+    inner = partial(_run_in_lanes, operator=operator, devices=devices, axis=axis + 1)
+    if lanes == 1:
+        return inner(*arrays)
+    axes = [axis if array.shape[axis] > 1 else None for array in arrays]
+    cut = (
+        array if at is None else array.reshape(*array.shape[:at], lanes, -1, *array.shape[at + 1 :])
+        for array, at in zip(arrays, axes, strict=True)
+    )
+    return jax.vmap(inner, tuple(axes), axis)(*cut).reshape(*shape[:-1], -1)
+
+
+def _lower(context: Any, *arrays: Any, operator: Operator) -> Any:
+    """Lower the kernel on plain types: sharding and varying axes have been settled outside it."""
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    plain = {
+        side: [jax.core.ShapedArray(each.shape, each.dtype) for each in getattr(context, side)]
+        for side in ("avals_in", "avals_out")
+    }
+    kernel = partial(_run_in_lanes, operator=operator, devices=devices)
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        return mlir.lower_fun(kernel, multiple_results=False)(context.replace(**plain), *arrays)
+
+
+@partial(jax.jit, static_argnames="operator")
+def _compiled(*arrays: jax.Array, operator: Operator) -> jax.Array:
+    return _primitive.bind(*arrays, operator=operator)
+
+
+def _eager(*arrays: jax.Array, operator: Operator) -> jax.Array:
+    with jax.disable_jit(False):
+        return _compiled(*arrays, operator=operator)
+
+
 def _result_type(coeffs: Any, *geometry: Any, operator: Operator) -> Any:
     return coeffs.update(shape=(*coeffs.shape[:-1], (operator.lmax_out + 1) ** 2))
 
@@ -97,9 +140,9 @@ def _batch(arrays: tuple, axes: tuple, *, operator: Operator) -> tuple[jax.Array
 
 
 _primitive = Primitive("multipolax_operator")
-_primitive.def_impl(jax.jit(_run, static_argnames="operator"))
+_primitive.def_impl(_eager)
 _primitive.def_abstract_eval(_result_type)
-mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=False))
+mlir.register_lowering(_primitive, _lower)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

@@ -59,6 +59,15 @@ def split(values: jax.Array) -> jax.Array:
     return jnp.stack([values.real, values.imag], 1)
 
 
+def powers(base: jax.Array, number: int) -> jax.Array:
+    """base⁰…base^(number−1) along a new first axis, by squaring: one pass, with no loop to run."""
+    exponents = np.arange(number).reshape(-1, *[1] * base.ndim)
+    result = jnp.ones_like(base, shape=(number, *base.shape))
+    for bit in range((number - 1).bit_length()):
+        result, base = result * jnp.where(exponents >> bit & 1, base, 1), base * base
+    return result
+
+
 def times_i(rows: jax.Array) -> jax.Array:
     """Multiply by i an array whose last axes are [part, column, batch]."""
     return rows[..., ::-1, :, :] * np.array([-1, 1], rows.dtype)[:, None, None]

@@ -1,19 +1,17 @@
 """Run a kernel over a batch in tiles that fit the cache, with no copy of the whole batch."""
 
-import os
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-_W = int(os.environ.get("W", 0))
 
 
 def tile_width(lmax: int) -> int:
     """Scalar vectors in a tile, as measured to be fastest."""
-    limits = ((5, 128), (10, 64), (14, 32), (24, 16), (48, 8), (128, 4))
-    return _W or next((width for top, width in limits if lmax <= top), 1)
+    limits = ((5, 128), (10, 64), (18, 32), (32, 16), (96, 8), (160, 4))
+    return next((width for top, width in limits if lmax <= top), 1)
 
 
 def even_share(total: int, most: int) -> int:
@@ -24,9 +22,10 @@ def even_share(total: int, most: int) -> int:
 
 def tile_shape(batch: int, columns: int, width: int) -> tuple[int, int]:
     """About `width` vectors, with a long innermost axis: the batch, or else the columns."""
-    if columns >= min(batch, 16):
-        return 1, even_share(columns, max(width, 8))
-    return even_share(batch, max(width // columns, min(width, 16))), columns
+    if batch < min(columns, 8):
+        return 1, even_share(columns, max(width, 16))
+    columns = -(-columns // -(-columns // 9))
+    return even_share(batch, max(width // columns, min(width, 32))), columns
 
 
 def tiled(

@@ -1,7 +1,7 @@
 """Translation of expansions, as an operator: rotate, shift along z, rotate back."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,6 @@ from multipolax.special._bessel import compress, compressed, least_argument
 from multipolax.special._harmonics import length
 
 Equation = Literal["helmholtz", "maxwell", "laplace"]
-
-
-class Start(NamedTuple):
-    """What the recurrences start from, and what their results still need."""
-
-    radial: jax.Array  # [q, batch]
-    damping: tuple | None  # see `coaxial.damping_of`
-    factor: jax.Array | None  # [l, n, batch]
 
 
 def translate_rows(
@@ -72,17 +64,15 @@ class Translation:
     def radial(self) -> Radial:
         return "j" if self.kind != "SR" else "h1" if self.hankel == 1 else "h2"
 
-    def start(self, distance: jax.Array, k: jax.Array, *scales: jax.Array) -> Start:
-        top = self.lmax + self.lmax_out
+    def start(self, distance: jax.Array, k: jax.Array, *scales: jax.Array) -> tuple[coaxial.Radials, jax.Array | None]:
+        """What the recurrences start from, and the factors [l, n, batch] that their results need."""
+        top, singular = self.lmax + self.lmax_out, self.kind == "SR"
         if not self.scaled:
-            return Start(compressed(self.radial, top, k * distance), None, None)
+            return coaxial.Radials(compressed(self.radial, top, k * distance), singular, None), None
         w, gamma = compress(top, k * distance)
         factor = block_factors(self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales)
-        singular = self.kind == "SR"
-        radial = compressed(self.radial, top, w, gamma) * (
-            hankel_sign(self.hankel) if singular else 1
-        )
-        return Start(radial, coaxial.damping_of(singular, gamma), factor)
+        values = compressed(self.radial, top, w, gamma) * (hankel_sign(self.hankel) if singular else 1)
+        return coaxial.Radials(values, singular, gamma), factor
 
     def coefficients(
         self, d: jax.Array, k: jax.Array, *scales: jax.Array
@@ -97,8 +87,8 @@ class Translation:
                 self.kind, self.lmax, self.lmax_out, distance / w, 0 * distance, scales
             )
         else:
-            radial, damping, factor = self.start(distance, k, *scales)
-            coefficients = coaxial.helmholtz(*self.degrees, radial, damping)
+            radial, factor = self.start(distance, k, *scales)
+            coefficients = coaxial.helmholtz(*self.degrees, radial)
         if self.along_z:
             mirrored = sign(np.add.outer(range(self.lmax_out + 1), range(self.lmax + 1)))
             signs = jnp.where(d < 0, mirrored[..., None], 1).astype(d.dtype)

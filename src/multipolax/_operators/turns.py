@@ -16,7 +16,7 @@ from jax import lax
 from scipy.linalg import block_diag
 
 from multipolax._indexing import count, index, modes, sign, take
-from multipolax._operators.rows import lay_out, pack, stage
+from multipolax._operators.rows import lay_out, pack, powers, split, stage
 
 
 class QuarterTurn(NamedTuple):
@@ -73,13 +73,7 @@ def angles_of(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def multiples(lmax: int, cos: jax.Array, sin: jax.Array) -> jax.Array:
     """Cosines and sines of 0…lmax times some angles: [multiple, cos or sin, *angles]."""
-
-    def step(pair: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        c, s = pair
-        return jnp.stack([c * cos - s * sin, s * cos + c * sin]), pair
-
-    start = jnp.stack([jnp.ones_like(cos), jnp.zeros_like(sin)])
-    return lax.scan(step, start, length=lmax + 1)[1]
+    return stage(lambda: split(powers(lax.complex(cos, sin), lmax + 1)))()
 
 
 @stage

@@ -178,7 +178,7 @@ def read_tmat(
                 radius = _per_frequency(
                     "The radius", circumscribing_radius(file, prod(batch), unit), batch
                 )
-            return TMatrix(matrix, k, radius)
+            return TMatrix(matrix, k if k.imag.any() else k.real, radius)
     except (OSError, RuntimeError, KeyError) as error:
         raise ValueError(
             f"{os.fspath(path)} is truncated, damaged or no HDF5 file: {error}"

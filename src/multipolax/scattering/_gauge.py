@@ -14,9 +14,9 @@ from jax import lax
 
 from multipolax._indexing import count, per_mode
 from multipolax._ladder import Rungs, along, gradient_parts
+from multipolax._operators.coaxial import Radials
 from multipolax._operators.variation import displacement, known_zeros
-from multipolax._scaling import running_product
-from multipolax.special._bessel import compress, compressed
+from multipolax.special._bessel import compressed, least_argument
 from multipolax.special._harmonics import harmonics, length
 
 
@@ -51,22 +51,26 @@ def rungs(family: str, exponents: jax.Array, lmax: int) -> Rungs:
     return Rungs(power_of_two(steps), power_of_two(-below))
 
 
-def decompression(exponents: jax.Array, gamma: jax.Array) -> jax.Array:
-    """1/(g_l γ^l), degree first as the exponents are here. Either factor alone may overflow."""
-    steps = power_of_two(-jnp.diff(exponents, axis=0, prepend=0))
-    first = np.arange(len(exponents)).reshape(-1, *[1] * gamma.ndim) == 0
-    return running_product(steps / jnp.where(first, 1, gamma))
+def hankel(top: int, z: jax.Array, exponents: jax.Array) -> tuple[Radials, jax.Array]:
+    """Compressed h⁽¹⁾_q(z)·γ^q up to q = top, and the factors 1/(g_l γ^l) that gauge them.
+
+    The degree is the first axis of both, and of the exponents. Since γ is a power of two too, the
+    factors are exact, even where g or γ^l alone is out of range.
+    """
+    bits = jnp.minimum(jnp.round(jnp.log2(jnp.abs(z) / least_argument(top))), 0)
+    gamma, inverse = power_of_two(bits), power_of_two(-bits)
+    l = np.arange(len(exponents), dtype=bits.dtype).reshape(-1, *[1] * (exponents.ndim - 1))
+    values = compressed("h1", top, z * inverse, gamma) * inverse
+    return Radials(values, True, gamma), power_of_two(-exponents - l * bits)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def outgoing_waves(lmax: int, x: jax.Array, k: jax.Array, exponents: jax.Array) -> jax.Array:
     """S_lm/g_l at points x (..., 3)."""
-    w, gamma = compress(lmax, k * length(x))
-    spread = jnp.broadcast_to(extended(exponents, lmax), (*w.shape, lmax + 1))
-    radial = compressed("h1", lmax, w, gamma) * (
-        decompression(jnp.moveaxis(spread, -1, 0), gamma) / gamma
-    )
-    return per_mode(jnp.moveaxis(radial, 0, -1)) * harmonics(lmax, x)
+    z = k * length(x)
+    spread = jnp.broadcast_to(extended(exponents, lmax), (*z.shape, lmax + 1))
+    radial, factors = hankel(lmax, z, jnp.moveaxis(spread, -1, 0))
+    return per_mode(jnp.moveaxis(radial.values * factors, 0, -1)) * harmonics(lmax, x)
 
 
 @partial(outgoing_waves.defjvp, symbolic_zeros=True)

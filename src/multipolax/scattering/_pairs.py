@@ -13,12 +13,10 @@ from multipolax._operators.rows import from_rows, stage, to_rows
 from multipolax._operators.tiling import even_share, tile_shape, tile_width, tiled
 from multipolax._operators.translation import translate_rows
 from multipolax.scattering import _gauge as gauge
-from multipolax.special._bessel import compress, compressed
+from multipolax.special._bessel import compressed
 from multipolax.special._harmonics import length
 
-import os
 
-_W = int(os.environ.get("PW", 0))
 
 
 @dataclass(frozen=True)
@@ -41,13 +39,11 @@ class Link:
         """
         degrees, kd = sorted((self.lmax, self.lmax_out)), k * length(t)
         if self.singular:
-            w, gamma = compress(sum(degrees), kd)
-            radial = compressed("h1", sum(degrees), w, gamma) * (1 / gamma)
-            damping = coaxial.damping_of(True, gamma)
+            radial, factors = gauge.hankel(sum(degrees), kd, exponents)
         else:
-            radial, damping, gamma = compressed("j", sum(degrees), kd), None, jnp.ones_like(kd.real)
-        factors = gauge.decompression(exponents, jnp.broadcast_to(gamma, exponents.shape[1:]))
-        return coaxial.helmholtz(*degrees, radial, damping), kd if self.vector else None, factors
+            radial = coaxial.Radials(compressed("j", sum(degrees), kd), False, None)
+            factors = gauge.power_of_two(-exponents)
+        return coaxial.helmholtz(*degrees, radial), kd if self.vector else None, factors
 
     def _weighted(self, rows: jax.Array, factors: jax.Array, backward: bool) -> jax.Array:
         """Rows times factors [l, batch]. The link for −t is that for t between two parities."""
@@ -71,7 +67,7 @@ class Link:
         units = np.zeros((count(self.lmax), 1 + self.vector, count(self.lmax)), np.int8)
         units[:, 0] = np.eye(count(self.lmax))
         tile = tile_shape(len(t), len(units), self.width)
-        spread = jnp.broadcast_to(jnp.asarray(units, k.dtype), (len(t), *units.shape))
+        spread = jnp.broadcast_to(jnp.asarray(units, complex), (len(t), *units.shape))
         exponents = gauge.extended(exponents, max(self.lmax, self.lmax_out))
         return tiled(
             self.one_way,
@@ -99,7 +95,7 @@ class Link:
         of this work, part number `share` is done.
         """
         columns, number = coeffs.shape[:2]
-        size = even_share(number, _W or max(self.width // columns, min(self.width, 16)))
+        size = even_share(number, max(2 * self.width // max(columns, 2), min(self.width, 16)))
         blocks = -(-number // size)
         ring = np.arange(blocks * size + number // 2) % number
         sources = to_rows(coeffs.swapaxes(0, 1))[..., ring]

@@ -55,14 +55,14 @@ def _match(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _impenetrable(lmax: int, soft: bool, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    l = _degrees(lmax, x)[None]
+    x, l = x.astype(complex), _degrees(lmax, x)[None]
     return _match(0 * l, 1, x, True) if soft else _match(1 + 0 * l, l / x, x, True)
 
 
 @partial(jax.jit, static_argnums=0)
 def _fluid(lmax: int, *arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The pressure, and its slope over the density, are continuous."""
-    x, density, speed = jnp.broadcast_arrays(*arguments)
+    x, density, speed = (each.astype(complex) for each in jnp.broadcast_arrays(*arguments))
     here, above = bessel_pair(lmax, x / speed)[:, None]
     outside = _degrees(lmax, x) / x * (density - 1) * here + above / speed
     return _match(density * here, outside, x, (density.imag == 0) & (speed.imag == 0))
@@ -93,7 +93,7 @@ def _cross_shell(pair: tuple, z: jax.Array) -> tuple:
 
 @partial(jax.jit, static_argnums=0)
 def _layered(lmax: int, sizes: jax.Array, indices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x, m = (jnp.moveaxis(each, -1, 0) for each in jnp.broadcast_arrays(sizes, indices))
+    x, m = (jnp.moveaxis(each, -1, 0).astype(complex) for each in jnp.broadcast_arrays(sizes, indices))
     m = jnp.where((m * x).imag < 0, -m, m)  # only m² matters; this sign keeps h⁽¹⁾ stable
     pair = tuple(jnp.stack([each, each]) for each in bessel_pair(lmax, m[0] * x[0]))
 

@@ -60,7 +60,7 @@ def _by_lu(link: Link, particles: TMatrix, geometry: Geometry) -> Solver:
     coupling = take(links, rows[:, None] ^ rows, 3).transpose(1, 3, 5, 0, 4, 2)
     scattered = particles._transposed()._scatter(coupling)
     unknowns = np.prod(scattered.shape[:3])
-    matrix = jnp.eye(unknowns, dtype=k.dtype) - scattered.reshape(unknowns, unknowns)
+    matrix = jnp.eye(unknowns, dtype=complex) - scattered.reshape(unknowns, unknowns)
     factors = lu_factor(matrix)
 
     def solver(transposed: bool, rhs: jax.Array) -> Outcome:

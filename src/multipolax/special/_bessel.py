@@ -122,7 +122,10 @@ def _hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
 def compressed(radial: Radial, lmax: int, w: jax.Array, gamma: AnyArray = 1.0) -> jax.Array:
     """j_l(γw)/γ^l or h_l(γw)·γ^(l+1), shape (lmax+1, *w.shape). Not for differentiation."""
     if radial == "j":
-        return _bessel(lmax, w, gamma)
+        return _bessel(lmax, w.astype(complex), gamma)
+    if not jnp.iscomplexobj(w):  # spares compiling the route through j, a third of a translation
+        values = _upward_hankel(lmax, w.astype(complex), gamma)
+        return values if radial == "h1" else values.conj()
     return _hankel(lmax, w, gamma) if radial == "h1" else _hankel(lmax, w.conj(), gamma).conj()
 
 

@@ -19,7 +19,7 @@ _small_d = jax.jit(small_d, static_argnums=0)
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _radial(name: Any, lmax: int, argument: jax.Array) -> jax.Array:
-    z = argument.astype(complex)
+    z = argument
     if name == "y":  # from j and whichever Hankel function is the smaller, so that nothing cancels
         lower = z.imag < 0
         z = jnp.where(lower, z.conj(), z)
