@@ -50,9 +50,9 @@ def degree(name: str, value: Any, *, least: int = 0, dense: bool = False) -> int
     number, limit = integer(name, value, least), MAX_DENSE_DEGREE if dense else MAX_DEGREE
     if number > limit:
         remedy = "Apply the operator without its matrix" if dense else "Split the region"
+        scope = " for dense matrices" if dense else ""
         raise ValueError(
-            f"{name} is {number}, but the limit{' for dense matrices' if dense else ''} is {limit}. "
-            f"{remedy}, or lower the degree."
+            f"{name} is {number}, but the limit{scope} is {limit}. {remedy}, or lower the degree."
         )
     return number
 

@@ -68,7 +68,7 @@ batching.primitive_batchers[_taint_p] = _taint_batch
 
 
 def spoil(values: AnyArray, valid: AnyArray, rank: int = 0) -> jax.Array:
-    """NaN, in derivatives too, where `valid` is false. It lacks the last `rank` axes of `values`."""
+    """NaN, in derivatives too, where `valid` is false. It lacks the last `rank` axes."""
     valid = jnp.asarray(valid)[(..., *[None] * rank)]
     valid = valid[(None,) * (values.ndim - valid.ndim)]
     values = jnp.asarray(values)[(None,) * (valid.ndim - values.ndim)]

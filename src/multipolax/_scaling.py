@@ -55,7 +55,7 @@ def block_factors(
 ) -> jax.Array:
     """Factors [l, n, batch] that turn compressed translation coefficients into scaled ones.
 
-    `unit` is γ/k, `wave` is γk, and `scales` holds the old and the new ρ. For S→R the ±i is left out.
+    `unit` is γ/k, `wave` is γk, and `scales` holds the old and the new ρ. S→R lacks its ±i.
     """
     old, new = scales
     l, n = _degrees(lmax_out, unit), _degrees(lmax, unit)

@@ -91,7 +91,7 @@ def coaxial_matrix(
     scale: ArrayLike | None = None,
     scale_out: ArrayLike | None = None,
 ) -> jax.Array:
-    """The matrices of `translate_coaxial`, (..., |m|, l_out, l_in); see `helmholtz.coaxial_matrix`."""
+    """The matrices of `translate_coaxial`, indexed as in `helmholtz.coaxial_matrix`."""
     setting = Setting("laplace", scale=scale, scale_out=scale_out)
     return _translate.coaxial_matrix(setting, d, kind, lmax, lmax_out)[0]
 

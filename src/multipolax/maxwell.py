@@ -110,7 +110,7 @@ def coaxial_matrix(
 ) -> tuple[jax.Array, jax.Array]:
     """The matrices (A, B) of `translate_coaxial` for m ≥ 0. Order −m has A and −B.
 
-    Each is indexed (..., |m|, l_out, l_in) as in `helmholtz.coaxial_matrix`, with zeros at degree 0.
+    Each is indexed (..., |m|, l_out, l_in) as in `helmholtz.coaxial_matrix`; degree 0 holds zeros.
     """
     setting = Setting("maxwell", k, hankel, scale, scale_out)
     a, b = _translate.coaxial_matrix(setting, d, kind, lmax, lmax_out)
@@ -147,7 +147,7 @@ def evaluate(
     hankel: int = 1,
     scale: ArrayLike | None = None,
 ) -> jax.Array:
-    """The field at points (..., 3): shape (..., 3). Swap the two rows of `coeffs` for its curl/k."""
+    """The field at points (..., 3): shape (..., 3). Swap the rows of `coeffs` for its curl/k."""
     return _fields.evaluate(Setting("maxwell", k, hankel, scale), coeffs, points, kind)
 
 

@@ -61,7 +61,7 @@ def _weights(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
 def _advance(state: AnyArray, ladder: AnyArray, couplings: AnyArray, damping: tuple) -> AnyArray:
     """From C[m, l − n, batch] at degree n to the same at n + 1, two columns shorter.
 
-    It runs in NumPy and in JAX. Entries past the valid ones hold anything, and no valid one reads them.
+    It runs in NumPy and in JAX. No valid entry reads the leftovers past the valid ones.
     """
     m, total = np.arange(len(state)), 0
     for rungs, columns, factor in zip(ladder, (state[:, :-2], state[:, 2:]), damping, strict=True):
@@ -123,7 +123,9 @@ def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray,
     held = ((l - n)[:, None] <= q[group]) & (q[group] <= (l + n)[:, None])
     q = np.clip(q, 0, low + high)
     table = np.zeros((len(q), rank.max() + 1, p.size))
-    table[group, rank] = held * np.take_along_axis(_on_host(low, high, pairs, (1, 1)), q[group] // 2, 1)
+    table[group, rank] = held * np.take_along_axis(
+        _on_host(low, high, pairs, (1, 1)), q[group] // 2, 1
+    )
     return table, q, _locate(low, high, group * table.shape[1] + rank)
 
 
@@ -133,7 +135,9 @@ def _by_table(low: int, high: int, radial: Radials) -> Coefficients:
     terms = take(split(radial.values), q, 0)
     if radial.gamma is not None:
         terms *= powers(radial.gamma**2, q.shape[1])[:, None]
-    values = jnp.matmul(table.astype(terms.dtype), terms.reshape(*q.shape, -1), precision=lax.Precision.HIGHEST)
+    values = jnp.matmul(
+        table.astype(terms.dtype), terms.reshape(*q.shape, -1), precision=lax.Precision.HIGHEST
+    )
     return Coefficients(values.reshape(-1, *terms.shape[2:]), where)
 
 
@@ -151,7 +155,9 @@ def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> Coeffici
         def step(state: jax.Array, given: tuple, kept: int = kept) -> tuple[jax.Array, jax.Array]:
             orders, width = len(state), state.shape[1] - 2
             rungs = lax.dynamic_slice_in_dim(ladder[:, :, :orders], given[0] + 1, width, axis=3)
-            return state.at[:, :width].set(_advance(state, rungs, given[1], damping)), state[:, :kept]
+            return state.at[:, :width].set(_advance(state, rungs, given[1], damping)), state[
+                :, :kept
+            ]
 
         given = np.arange(first, end), couplings[first:end, :, :orders]
         state, history = lax.scan(step, state, given)
@@ -174,7 +180,9 @@ def laplace(low: int, high: int, singular: bool, w: float, dtype: np.dtype) -> C
     """The compressed coefficients at k = 0, which are real constants."""
     odd = np.arange(1, 2 * (low + high) + 2, 2)
     radial = np.cumprod(abs(odd - 2) / w) if singular else np.cumprod(w / odd) / w
-    values = _on_host(low, high, radial[:, None], Radials(radial, singular, 0).damping).astype(dtype)
+    values = _on_host(low, high, radial[:, None], Radials(radial, singular, 0).damping).astype(
+        dtype
+    )
     return Coefficients(values[:, None], _locate(low, high, np.arange(len(values))))
 
 

@@ -49,7 +49,7 @@ def _lower_triangle(low: int, high: int, first: jax.Array, damping: tuple) -> ja
     state = jnp.pad(
         jnp.stack([first.real, first.imag], -1)[:, None], [(0, 0), (0, width - 1), (0, 0)]
     )
-    matrix = jnp.zeros_like(state, shape=(count(high), count(low), 2))
+    matrix = jnp.pad(state[: count(high)], [(0, 0), (0, count(low) - width), (0, 0)])
     matrix = lax.scan(raise_degree, (state, matrix), (n, np.stack(shares, 1).astype(real)))[0][1]
     return lax.complex(matrix[..., 0], matrix[..., 1]).T
 
@@ -60,7 +60,10 @@ def _one_by_recurrence(
     low, high = operator.degrees
     radial, factor = operator.start(length(t), k, *scales)
     first = (
-        per_mode(radial.values) * harmonics(low + high, t).conj() * parity(low + high) * (4 * np.pi) ** 0.5
+        per_mode(radial.values)
+        * harmonics(low + high, t).conj()
+        * parity(low + high)
+        * (4 * np.pi) ** 0.5
     )
     lower = _lower_triangle(low, high, first, radial.damping)
     # Kim's (29) gives the other triangle.
@@ -87,7 +90,7 @@ def _by_recurrence_jvp(operator: Translation, geometry: tuple, tangents: tuple) 
     tangents = known_zeros(tangents)
     extended = by_recurrence(replace(operator, lmax_out=operator.lmax_out + 1), *geometry)
     matrix = extended[..., : count(operator.lmax_out)]
-    # Each row is one expansion, so the axis of the rows stands where that of the polarizations does.
+    # Each row is one expansion, so the rows stand where the polarizations do.
     change = operator.output_change(extended, geometry, tangents)
     rescaling = operator.stretches(geometry, tangents)[0]
     return matrix, total(

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 
-
 def tile_width(lmax: int) -> int:
     """Scalar vectors in a tile, as measured to be fastest."""
     limits = ((5, 128), (10, 64), (18, 32), (32, 16), (96, 8), (160, 4))

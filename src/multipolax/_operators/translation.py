@@ -64,14 +64,18 @@ class Translation:
     def radial(self) -> Radial:
         return "j" if self.kind != "SR" else "h1" if self.hankel == 1 else "h2"
 
-    def start(self, distance: jax.Array, k: jax.Array, *scales: jax.Array) -> tuple[coaxial.Radials, jax.Array | None]:
-        """What the recurrences start from, and the factors [l, n, batch] that their results need."""
+    def start(
+        self, distance: jax.Array, k: jax.Array, *scales: jax.Array
+    ) -> tuple[coaxial.Radials, jax.Array | None]:
+        """The start of the recurrences, and the factors [l, n, batch] that their results need."""
         top, singular = self.lmax + self.lmax_out, self.kind == "SR"
         if not self.scaled:
             return coaxial.Radials(compressed(self.radial, top, k * distance), singular, None), None
         w, gamma = compress(top, k * distance)
         factor = block_factors(self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales)
-        values = compressed(self.radial, top, w, gamma) * (hankel_sign(self.hankel) if singular else 1)
+        values = compressed(self.radial, top, w, gamma) * (
+            hankel_sign(self.hankel) if singular else 1
+        )
         return coaxial.Radials(values, singular, gamma), factor
 
     def coefficients(

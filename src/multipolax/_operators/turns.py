@@ -61,14 +61,13 @@ def quarter_turn(lmax: int) -> QuarterTurn:
 
 
 def angles_of(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Cosines and sines [azimuth or tilt, batch] with which Rz·Rx takes z along vector [batch, 3]."""
+    """Cosines and sines [azimuth or tilt, batch] of the Rz·Rx that takes z along [batch, 3]."""
     x, y, z = vector.T
     across = jnp.hypot(x, y)
     adjacent, opposite = jnp.stack([-y, z]), jnp.stack([x, across])
     radius = jnp.stack([across, jnp.hypot(across, z)])
-    return jnp.where(radius == 0, 1, adjacent / radius), jnp.where(
-        radius == 0, 0, opposite / radius
-    )
+    undefined = radius == 0
+    return jnp.where(undefined, 1, adjacent / radius), jnp.where(undefined, 0, opposite / radius)
 
 
 def multiples(lmax: int, cos: jax.Array, sin: jax.Array) -> jax.Array:
@@ -102,7 +101,7 @@ def _product(matrices: np.ndarray, rows: jax.Array) -> jax.Array:
 
 
 def _about_x(rows: jax.Array, phases: jax.Array, sense: int, lmax: int) -> jax.Array:
-    matrices, before, after = quarter_turn(lmax)
+    matrices, before, _ = quarter_turn(lmax)
     rows = _product(matrices.swapaxes(1, 2), rows)
     return _product(matrices, _about_z(rows, phases, sense, lmax, before, before))
 

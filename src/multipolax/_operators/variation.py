@@ -26,7 +26,7 @@ def total(*terms: Tangent) -> Any:
 
 
 def displacement(scaled: bool, x: AnyArray, k: AnyArray, dx: Tangent, dk: Tangent) -> Tangent:
-    """The (..., 3) vector to contract with the ladder: of k = 1 unscaled, of the waves if scaled."""
+    """The (..., 3) vector to contract with the ladder of k = 1, or with that of scaled waves."""
     if scaled:
         return total(dx, None if dk is None else x * (dk / k)[..., None])
     return total(

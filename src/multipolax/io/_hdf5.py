@@ -12,7 +12,7 @@ def load_h5py() -> Any:
         import h5py
     except ImportError as error:
         raise ImportError(
-            "tmat.h5 files need h5py. Run `pip install h5py`, or install multipolax with its `io` extra."
+            "tmat.h5 files need h5py. Run `pip install h5py`, or install the `io` extra."
         ) from error
     return h5py
 

@@ -32,8 +32,8 @@ _COPIES = 5
 def _require_room(what: str, entries: int) -> None:
     if _COPIES * 16 * entries > device_bytes():
         raise ValueError(
-            f"{what} is too large: {16 * entries / 1e9:.3g} GB, of which reading needs {_COPIES} copies. "
-            "Split the file by frequency, or lower its degree."
+            f"{what} is too large: {16 * entries / 1e9:.3g} GB, of which reading needs "
+            f"{_COPIES} copies. Split the file by frequency, or lower its degree."
         )
 
 
@@ -45,18 +45,21 @@ def _modes(file: Any, side: str, size: int) -> tuple[np.ndarray, np.ndarray, np.
     labels = [label.lower() for label in strings(contents(file, names[2], size))]
     if {len(l), len(m), len(labels)} != {size}:
         raise ValueError(
-            f"/modes lists {len(l)} l, {len(m)} m and {len(labels)} polarizations, but /tmatrix has {size} {side} modes."
+            f"/modes lists {len(l)} l, {len(m)} m and {len(labels)} polarizations, "
+            f"but /tmatrix has {size} {side} modes."
         )
     wrong = (l != np.round(l.real)) | (m != np.round(m.real)) | (l.real < 1) | (abs(m) > l.real)
     if wrong.any():
         raise ValueError(
-            f"/modes needs whole l ≥ 1 and |m| ≤ l, but has l = {l[wrong][0].real:g}, m = {m[wrong][0].real:g}."
+            f"/modes needs whole l ≥ 1 and |m| ≤ l, "
+            f"but has l = {l[wrong][0].real:g}, m = {m[wrong][0].real:g}."
         )
     checks.degree("The degree in /modes", int(l.real.max()), dense=True)
     basis = _PARITY if labels[0] in _PARITY else _HELICITY
     if not set(labels) <= basis.keys():
         raise ValueError(
-            f"/{names[2]} must be electric and magnetic, or positive and negative, but holds {sorted(set(labels))}."
+            f"/{names[2]} must be electric and magnetic, or positive and negative, "
+            f"but holds {sorted(set(labels))}."
         )
     shares = [basis[label] for label in labels]
     if len(set(zip(l, m, shares, strict=True))) < size:
@@ -76,7 +79,8 @@ def _matrix(file: Any) -> np.ndarray:
     shape = getattr(file.get("tmatrix"), "shape", None)
     if shape is None or len(shape) not in (2, 3):
         raise ValueError(
-            f"/tmatrix must have shape ([frequency,] scattered, incident), but is {shape or 'missing'}."
+            f"/tmatrix must have shape ([frequency,] scattered, incident), "
+            f"but is {shape or 'missing'}."
         )
     _require_room(f"/tmatrix, of shape {shape},", prod(shape))
     if prod(getattr(file.get("modes/positions"), "shape", ())) > 3:

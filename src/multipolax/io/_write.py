@@ -46,7 +46,8 @@ def _split_wavenumber(k: np.ndarray, host_index: ArrayLike | None) -> tuple[np.n
     index = k / k.real if host_index is None else np.asarray(host_index, complex)
     if index.shape not in ((), k.shape) or not np.all(index.real > 0):
         raise ValueError(
-            f"host_index must be one index or one for each frequency, with a positive real part, got {host_index!r}."
+            "host_index must be one index or one for each frequency, with a positive real part, "
+            f"got {host_index!r}."
         )
     vacuum = k / index
     if not np.all(abs(vacuum.imag) <= rounding * vacuum.real):
@@ -79,7 +80,7 @@ def write_tmat(
     unit = length_unit.replace(" ", "").replace("μ", "u").replace("µ", "u")
     if not isinstance(tmatrix, TMatrix) or any(map(checks.is_traced, jax.tree.leaves(tmatrix))):
         raise TypeError(
-            f"tmatrix must be a TMatrix with known values, outside jit and grad, got {tmatrix!r:.80}."
+            f"tmatrix must be a TMatrix with known values, outside jit, got {tmatrix!r:.80}."
         )
     if not tmatrix._vector or tmatrix.radius.ndim > 1 or tmatrix.radius.size == 0:
         raise ValueError(

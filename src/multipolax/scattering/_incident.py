@@ -109,8 +109,8 @@ def screen(
             else "a PlaneWave without one, or a PointSource"
         )
         raise ValueError(
-            f"The particles scatter {'light' if vector else 'sound'}, but this {type(incident).__name__} "
-            f"has {'no' if vector else 'a'} polarization. Use {needed}."
+            f"The particles scatter {'light' if vector else 'sound'}, but this "
+            f"{type(incident).__name__} has {'no' if vector else 'a'} polarization. Use {needed}."
         )
     if isinstance(incident, PlaneWave):
         return "plane", where, amplitude
@@ -119,7 +119,8 @@ def screen(
         (depths <= 0).all(-1),
         lambda at: (
             f"The source{list(at) if at else ''} lies inside the circumscribing sphere of particle "
-            f"{np.argmax(depths[at])}, where its expansion diverges. Move it out by {depths[at].max():.3g}."
+            f"{np.argmax(depths[at])}, where its expansion diverges. "
+            f"Move it out by {depths[at].max():.3g}."
         ),
     )
     return "source", where, amplitude

@@ -17,8 +17,6 @@ from multipolax.special._bessel import compressed
 from multipolax.special._harmonics import length
 
 
-
-
 @dataclass(frozen=True)
 class Link:
     """The gauged translation from one particle to another: S→R, or R→R if not `singular`."""
@@ -63,7 +61,7 @@ class Link:
         return from_rows(stage(self._weighted)(rows, factors[:, 0], False), 1 + self.vector)
 
     def matrices(self, t: jax.Array, k: jax.Array, exponents: jax.Array) -> jax.Array:
-        """The scalar matrix, or A and B, for each t: [batch, in, matrix, out], monopoles included."""
+        """The scalar matrix, or A and B, for each t: [batch, in, matrix, out], from degree 0."""
         units = np.zeros((count(self.lmax), 1 + self.vector, count(self.lmax)), np.int8)
         units[:, 0] = np.eye(count(self.lmax))
         tile = tile_shape(len(t), len(units), self.width)

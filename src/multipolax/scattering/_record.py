@@ -6,7 +6,7 @@ import jax
 
 
 class Record:
-    """An immutable pytree. JAX rebuilds it without the constructor, as its leaves may be anything."""
+    """An immutable pytree. JAX rebuilds it without the constructor, from any leaves."""
 
     _dynamic: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]] = ()

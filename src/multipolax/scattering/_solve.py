@@ -32,7 +32,8 @@ def checked_positions(particles: Any, positions: Any) -> AnyArray:
     """The positions (particles, 3), once the particles are known to fit them."""
     if not isinstance(particles, TMatrix):
         raise TypeError(
-            f"particles must be a TMatrix, got {type(particles).__name__}. Join several with TMatrix.stack."
+            f"particles must be a TMatrix, got {type(particles).__name__}. "
+            "Join several with TMatrix.stack."
         )
     centres = (
         positions.positions
@@ -41,13 +42,14 @@ def checked_positions(particles: Any, positions: Any) -> AnyArray:
     )
     if centres.ndim != 2 or len(centres) == 0:
         raise ValueError(
-            f"positions must have shape (particles, 3), with at least one particle, got {centres.shape}. "
-            "Use jax.vmap for several clusters."
+            "positions must have shape (particles, 3), with at least one particle, "
+            f"got {centres.shape}. Use jax.vmap for several clusters."
         )
     if particles.radius.shape not in ((), (1,), centres.shape[:1]):
         raise ValueError(
-            f"There are {len(centres)} positions but a batch of particles of shape {particles.radius.shape}. "
-            "Give one particle, or one for each position; use jax.vmap for frequencies."
+            f"There are {len(centres)} positions but a batch of particles of shape "
+            f"{particles.radius.shape}. Give one particle, or one for each position; "
+            "use jax.vmap for frequencies."
         )
     return centres
 
@@ -105,7 +107,8 @@ def _choose(
         raise ValueError('method="fft" needs a Grid in place of positions.')
     if method == "direct" and number > 1 and _system.direct_bytes(number * modes) > device_bytes():
         raise ValueError(
-            f"A direct solve of {number * modes} unknowns needs {_system.direct_bytes(number * modes) / 1e9:.3g} GB, "
+            f"A direct solve of {number * modes} unknowns needs "
+            f"{_system.direct_bytes(number * modes) / 1e9:.3g} GB, "
             f'but the device has {device_bytes() / 1e9:.3g} GB. Use method="iterative".'
         )
     if method != "auto":
@@ -219,7 +222,7 @@ def solve(
     if tol is None:
         tol = 1e-10 if centres.dtype == np.float64 else 1e-5
     tol = guard.screen(
-        "tol", checks.real_array("tol", tol), lambda v: (0 < v) & (v < 1), "between 0 and 1", 0.5
+        "tol", checks.real_array("tol", tol), lambda v: (v > 0) & (v < 1), "between 0 and 1", 0.5
     )
     if np.ndim(tol):
         raise ValueError(f"tol must be one number, got shape {np.shape(tol)}.")

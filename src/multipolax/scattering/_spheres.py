@@ -93,7 +93,9 @@ def _cross_shell(pair: tuple, z: jax.Array) -> tuple:
 
 @partial(jax.jit, static_argnums=0)
 def _layered(lmax: int, sizes: jax.Array, indices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x, m = (jnp.moveaxis(each, -1, 0).astype(complex) for each in jnp.broadcast_arrays(sizes, indices))
+    x, m = (
+        jnp.moveaxis(each, -1, 0).astype(complex) for each in jnp.broadcast_arrays(sizes, indices)
+    )
     m = jnp.where((m * x).imag < 0, -m, m)  # only m² matters; this sign keeps h⁽¹⁾ stable
     pair = tuple(jnp.stack([each, each]) for each in bessel_pair(lmax, m[0] * x[0]))
 
@@ -197,7 +199,8 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
     radii, indices = checks.real_array("radii", radii), checks.complex_array("indices", indices)
     if radii.ndim == 0 or radii.shape[-1] == 0 or radii.shape[-1:] != indices.shape[-1:]:
         raise ValueError(
-            f"radii and indices must both have shape (..., layers), got {radii.shape} and {indices.shape}."
+            "radii and indices must both have shape (..., layers), "
+            f"got {radii.shape} and {indices.shape}."
         )
     ordered = lambda r: (r[..., 0] > 0) & (r[..., 1:] >= r[..., :-1]).all(-1)  # noqa: E731
     radii = guard.screen("radii", radii, ordered, "positive and in order, core first")

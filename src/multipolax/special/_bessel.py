@@ -79,7 +79,8 @@ def _bessel_parts(
         ratio = w * pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
         return lax.dynamic_update_index_in_dim(ratios, ratio, slot, 0)
 
-    ratios = lax.fori_loop(0, top + 1, descend, jnp.zeros_like(z, shape=(lmax + 1, *z.shape)))
+    empty = jnp.broadcast_to(jnp.zeros_like(z), (lmax + 1, *z.shape))  # sharded as z is
+    ratios = lax.fori_loop(0, top + 1, descend, empty)
 
     sinh = -jnp.expm1(-2 * loss) / 2 * growth
     cosh, sinh = growth - sinh, jnp.where(z.imag < 0, -sinh, sinh)
