@@ -146,7 +146,8 @@ def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> Coeffici
     damping = tuple(jnp.tile(factor, 2) if np.ndim(factor) else factor for factor in damping)
     state = _start(radial.reshape(len(radial), -1))[None]
     m, l, n = _triangle(low, high)
-    pieces, entries = [], 0 * l
+    pieces: list[jax.Array] = []
+    entries = 0 * l
     bounds = np.linspace(0, low + 1, min(_STAGES, low // 12 + 1) + 1, dtype=int)
     for first, end in pairwise(bounds):
         orders, width, kept = min(end, low) + 1, low + high + 1 - 2 * first, high + 1 - first

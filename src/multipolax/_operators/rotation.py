@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from multipolax._indexing import count, mirror
 from multipolax._ladder import along, momentum_parts
 from multipolax._operators import turns
-from multipolax._operators.primitive import Tangent, apply
+from multipolax._operators.primitive import apply
 from multipolax._operators.rows import from_rows, to_rows
 from multipolax._operators.tiling import tile_shape, tile_width, tiled
 
@@ -21,7 +21,7 @@ class Rotation:
     ranks = (1, 2)
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
-        tile = tile_shape(*coeffs.shape[:2], max(tile_width(self.lmax_out), 16))
+        tile = tile_shape(coeffs.shape, max(tile_width(self.lmax_out), 16))
         return tiled(self._kernel, tile, count(self.lmax_out), coeffs, *geometry)
 
     def _kernel(self, coeffs: jax.Array, matrix: jax.Array) -> jax.Array:
@@ -35,7 +35,7 @@ class Rotation:
         rows = turns.about_z(to_rows(coeffs[:, :, None]), phases[:, :, 2], self.lmax_out)
         return from_rows(turns.from_axis(rows, phases, self.lmax_out), 1)[:, :, 0]
 
-    def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, jax.Array]:
+    def jvp(self, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
         """δ(Da) = −i ω·L (Da) + D δa, where δR = ω × R."""
         (coeffs, matrix), (dcoeffs, dmatrix) = primals, tangents
         turned = apply(self, coeffs, matrix)

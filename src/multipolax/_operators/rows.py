@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from scipy import sparse
 
 from multipolax._indexing import count, degree_of, index, modes, sign, take
+from multipolax._types import AnyArray
 
 
 def stage(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -94,7 +95,7 @@ def _gather_sum(matrix: sparse.sparray, rows: jax.Array) -> jax.Array:
     entries = sparse.csr_array(matrix.real, copy=True)
     entries.eliminate_zeros()
     lengths = np.diff(entries.indptr)
-    total = 0
+    total: AnyArray = 0
     for term in range(max(lengths.max(), 1)):
         at = np.where(term < lengths, entries.indptr[:-1] + term, entries.nnz)
         weights = np.append(entries.data, 0)[at].astype(rows.dtype)

@@ -19,8 +19,9 @@ def even_share(total: int, most: int) -> int:
     return min(total, share if most < 4 else -(-share // 4) * 4)
 
 
-def tile_shape(batch: int, columns: int, width: int) -> tuple[int, int]:
+def tile_shape(shape: tuple[int, ...], width: int) -> tuple[int, int]:
     """About `width` vectors, with a long innermost axis: the batch, or else the columns."""
+    batch, columns = shape[:2]
     if batch < min(columns, 8):
         return 1, even_share(columns, max(width, 16))
     columns = -(-columns // -(-columns // 9))
@@ -45,7 +46,7 @@ def tiled(
     rest = (0,) * (coeffs.ndim - 2)
 
     def fill(number: jax.Array, result: jax.Array) -> jax.Array:
-        corner = (number // across * tile[0], number % across * tile[1], *rest)
+        corner: tuple = (number // across * tile[0], number % across * tile[1], *rest)
         pieces = [lax.dynamic_slice_in_dim(array, corner[0], tile[0]) for array in geometry]
         block = kernel(lax.dynamic_slice(coeffs, corner, tile + coeffs.shape[2:]), *pieces)
         return lax.dynamic_update_slice(result, block, corner)

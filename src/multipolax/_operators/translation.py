@@ -100,7 +100,7 @@ class Translation:
         return coefficients, factor
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
-        tile = tile_shape(*coeffs.shape[:2], tile_width((self.lmax + self.lmax_out) // 2))
+        tile = tile_shape(coeffs.shape, tile_width((self.lmax + self.lmax_out) // 2))
         return tiled(self._kernel, tile, count(self.lmax_out), coeffs, *geometry)
 
     def _kernel(

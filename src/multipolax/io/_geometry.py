@@ -1,5 +1,6 @@
 """The circumscribing radius of the scatterers that a tmat.h5 file describes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from multipolax.io._hdf5 import contents, load_h5py, numbers, strings, unit_of
 RADIUS = "circumscribing_radius"
 
 # For each shape centred on its origin: its sizes, and its reach from them.
-_SHAPES = {
+_SHAPES: dict[str, tuple[tuple[str, ...], Callable[..., float]]] = {
     "sphere": (("radius",), lambda radius: radius),
     "spheroid": (("radiusxy", "radiusz"), max),
     "ellipsoid": (("radiusx", "radiusy", "radiusz"), max),

@@ -35,13 +35,13 @@ class Link:
 
         The factors of both ends turn compressed coefficients into gauged ones.
         """
-        degrees, kd = sorted((self.lmax, self.lmax_out)), k * length(t)
+        (low, high), kd = sorted((self.lmax, self.lmax_out)), k * length(t)
         if self.singular:
-            radial, factors = gauge.hankel(sum(degrees), kd, exponents)
+            radial, factors = gauge.hankel(low + high, kd, exponents)
         else:
-            radial = coaxial.Radials(compressed("j", sum(degrees), kd), False, None)
+            radial = coaxial.Radials(compressed("j", low + high, kd), False, None)
             factors = gauge.power_of_two(-exponents)
-        return coaxial.helmholtz(*degrees, radial), kd if self.vector else None, factors
+        return coaxial.helmholtz(low, high, radial), kd if self.vector else None, factors
 
     def _weighted(self, rows: jax.Array, factors: jax.Array, backward: bool) -> jax.Array:
         """Rows times factors [l, batch]. The link for −t is that for t between two parities."""
@@ -64,7 +64,7 @@ class Link:
         """The scalar matrix, or A and B, for each t: [batch, in, matrix, out], from degree 0."""
         units = np.zeros((count(self.lmax), 1 + self.vector, count(self.lmax)), np.int8)
         units[:, 0] = np.eye(count(self.lmax))
-        tile = tile_shape(len(t), len(units), self.width)
+        tile = tile_shape((len(t), len(units)), self.width)
         spread = jnp.broadcast_to(jnp.asarray(units, complex), (len(t), *units.shape))
         exponents = gauge.extended(exponents, max(self.lmax, self.lmax_out))
         return tiled(
@@ -130,9 +130,9 @@ class Link:
             return total
 
         steps, rows = blocks * (number // 2), count(self.lmax_out) * (1 + self.vector)
-        bounds = (0, steps) if shares == 1 else (steps * (share + i) // shares for i in (0, 1))
+        first, end = (0, steps) if shares == 1 else (steps * (share + i) // shares for i in (0, 1))
         total = lax.fori_loop(
-            *bounds, add_block, jnp.zeros_like(sources, shape=(rows, *sources.shape[1:]))
+            first, end, add_block, jnp.zeros_like(sources, shape=(rows, *sources.shape[1:]))
         )
         total = jnp.pad(total, [(0, 0)] * 3 + [(0, -ring.size % number)])
         return from_rows(

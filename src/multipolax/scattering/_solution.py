@@ -51,7 +51,7 @@ class Solution(Record):
     _exciting: jax.Array  # gauged, (..., particles, P, modes)
     _particles: TMatrix  # gauged
     _geometry: Geometry
-    _intensity: jax.Array | None  # of a plane wave; 0 if it is evanescent
+    _intensity: AnyArray  # of a plane wave, 0 if it is evanescent; None for other waves
     _coupling: Coupling
 
     def __init__(self) -> None:

@@ -48,7 +48,7 @@ def _upward_hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
     inverse, phase = _reciprocal(w), gamma * w.real
     wave = lax.complex(jnp.cos(phase), jnp.sin(phase)) * jnp.exp(-gamma * w.imag) * inverse
 
-    def step(pair: tuple, odd: jax.Array) -> tuple[tuple, jax.Array]:
+    def step(pair: tuple, odd: AnyArray) -> tuple[tuple, jax.Array]:
         below, here = pair
         return (gamma * gamma * here, odd * inverse * here - below), here
 

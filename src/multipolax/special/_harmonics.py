@@ -9,6 +9,7 @@ from jax import lax
 
 from multipolax._indexing import count, modes, take
 from multipolax._ladder import STEPS, Rungs, along, coupling, gradient_parts
+from multipolax._types import AnyArray
 
 
 def length(vector: jax.Array) -> jax.Array:
@@ -32,7 +33,7 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
     m, degrees = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None]
     shares = np.stack([coupling(step, degrees, m) for step in STEPS], 1).astype(x.real.dtype)
 
-    def raise_degree(row: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def raise_degree(row: jax.Array, share: AnyArray) -> tuple:
         # row is [m, point]. What wraps round its ends is zero, or meets a zero share.
         moved = (take(row, (m + lmax - step) % m.size, 0) for step in STEPS)
         return sum(s[:, None] * p * r for s, p, r in zip(share, parts, moved, strict=True)), row

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._ladder import STEPS, coupling, weight
+from multipolax._types import AnyArray
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -20,7 +21,7 @@ def small_d(lmax: int, beta: jax.Array) -> jax.Array:
     cross = 2**0.5 * s * c
     first = [[c * c, -cross, s * s], [cross, c * c - s * s, -cross], [s * s, cross, c * c]]
 
-    def raise_degree(d: jax.Array, shares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def raise_degree(d: jax.Array, shares: AnyArray) -> tuple:
         columns = [jnp.roll(d, step, -1) * share for step, share in zip(STEPS, shares, strict=True)]
         mixed = (
             sum(entry * column for entry, column in zip(row, columns, strict=True)) for row in first
