@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from multipolax import _checks as checks
+from multipolax._indexing import batch_first
 from multipolax._types import AnyArray, ArrayLike
 
 # A stand-in for a bad vector, off every symmetry plane so that no derivative vanishes by chance.
@@ -52,7 +53,7 @@ def _taint(values: AnyArray, valid: AnyArray) -> jax.Array:
 
 def _taint_batch(arrays: tuple, axes: tuple) -> tuple[jax.Array, int]:
     pairs = zip(arrays, axes, strict=True)
-    return _taint(*(a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)), 0
+    return _taint(*(batch_first(*pair) for pair in pairs)), 0
 
 
 _taint_p = Primitive("multipolax_taint")

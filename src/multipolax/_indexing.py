@@ -45,6 +45,11 @@ def take(values: AnyArray, positions: AnyArray, axis: int = -1) -> jax.Array:
     return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def batch_first(array: AnyArray, axis: int | None) -> jax.Array:
+    """An operand of a batching rule with its mapped axis in front, of length 1 if it has none."""
+    return jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
+
+
 def per_mode(per_degree: AnyArray) -> jax.Array:
     """Spread (..., lmax+1) values over the modes of each degree."""
     return take(per_degree, modes(per_degree.shape[-1] - 1)[0])

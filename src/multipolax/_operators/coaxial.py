@@ -59,7 +59,7 @@ def _weights(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _advance(state: AnyArray, ladder: AnyArray, couplings: AnyArray, damping: tuple) -> AnyArray:
-    """From C[m, l − n, batch] at degree n to the same at n + 1, two columns shorter.
+    """From C[m, l − n, part, batch] at degree n to the same at n + 1, two columns shorter.
 
     It runs in NumPy and in JAX. No valid entry reads the leftovers past the valid ones.
     """
@@ -67,13 +67,15 @@ def _advance(state: AnyArray, ladder: AnyArray, couplings: AnyArray, damping: tu
     for rungs, columns, factor in zip(ladder, (state[:, :-2], state[:, 2:]), damping, strict=True):
         neighbours = (columns[np.minimum(abs(m - step), m[-1])] for step in STEPS)
         terms = zip(couplings, rungs, neighbours, strict=True)
-        total += factor * sum((share[:, None] * rung)[..., None] * c for share, rung, c in terms)
+        total += factor * sum(
+            (share[:, None] * rung)[..., None, None] * c for share, rung, c in terms
+        )
     return total
 
 
 def _start(radial: AnyArray) -> AnyArray:
-    """C[0, l, 0] = (−1)^l √(2l+1) z_l(kd), from radial values [l, batch]."""
-    l = np.arange(len(radial))[:, None]
+    """C[0, l, 0] = (−1)^l √(2l+1) z_l(kd), from radial values [l, part, batch]."""
+    l = np.arange(len(radial))[:, None, None]
     return radial * (sign(l) * np.sqrt(2 * l + 1)).astype(radial.dtype)
 
 
@@ -86,13 +88,13 @@ def _triangle(low: int, high: int) -> tuple[np.ndarray, ...]:
 def _on_host(low: int, high: int, radial: np.ndarray, damping: tuple) -> np.ndarray:
     """The recurrence in NumPy for constant radial values [l, batch]; gives [entry, batch]."""
     ladder, couplings = _weights(low, high)
-    state = np.zeros((low + 1, len(radial), radial.shape[1]))
-    state[0] = _start(radial)
+    state = np.zeros((low + 1, len(radial), 1, radial.shape[1]))
+    state[0] = _start(radial[:, None])
     m, l, n = _triangle(low, high)
     values = np.zeros((m.size, radial.shape[1]))
     for degree in range(low + 1):
         (here,) = np.nonzero(n == degree)
-        values[here] = state[m[here], l[here] - degree]
+        values[here] = state[m[here], l[here] - degree, 0]
         if degree < low:
             rungs = ladder[..., degree + 1 : degree - 1 + state.shape[1]]
             state = _advance(state, rungs, couplings[degree], damping)
@@ -135,23 +137,21 @@ def _by_table(low: int, high: int, radial: Radials) -> Coefficients:
     terms = take(split(radial.values), q, 0)
     if radial.gamma is not None:
         terms *= powers(radial.gamma**2, q.shape[1])[:, None]
-    values = jnp.matmul(
-        table.astype(terms.dtype), terms.reshape(*q.shape, -1), precision=lax.Precision.HIGHEST
-    )
+    weights = table.astype(terms.dtype)
+    values = jnp.einsum("gep,gpcb->gecb", weights, terms, precision=lax.Precision.HIGHEST)
     return Coefficients(values.reshape(-1, *terms.shape[2:]), where)
 
 
 def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> Coefficients:
     ladder, couplings = (each.astype(radial.dtype) for each in _weights(low, high))
-    damping = tuple(jnp.tile(factor, 2) if np.ndim(factor) else factor for factor in damping)
-    state = _start(radial.reshape(len(radial), -1))[None]
+    state = _start(radial)[None]
     m, l, n = _triangle(low, high)
     pieces: list[jax.Array] = []
     entries = 0 * l
     bounds = np.linspace(0, low + 1, min(_STAGES, low // 12 + 1) + 1, dtype=int)
     for first, end in pairwise(bounds):
         orders, width, kept = min(end, low) + 1, low + high + 1 - 2 * first, high + 1 - first
-        state = jnp.pad(state[:, :width], [(0, orders - len(state)), (0, 2), (0, 0)])
+        state = jnp.pad(state[:, :width], [(0, orders - len(state)), (0, 2), (0, 0), (0, 0)])
 
         def step(state: jax.Array, given: tuple, kept: int = kept) -> tuple[jax.Array, jax.Array]:
             orders, width = len(state), state.shape[1] - 2

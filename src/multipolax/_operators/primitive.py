@@ -6,7 +6,7 @@ batching rule keeps all batch axes in front of the primitive, and only its lower
 That is how a user's `jax.vmap` reaches the same tiles as a leading axis does.
 """
 
-from functools import partial
+from functools import partial, reduce
 from math import gcd, prod
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from multipolax._indexing import batch_first, count
 from multipolax._types import AnyArray
 
 Tangent = jax.Array | None  # None is a zero known at trace time
@@ -51,18 +52,17 @@ def apply(operator: Operator, coeffs: AnyArray, *geometry: AnyArray) -> jax.Arra
     )
     # The transpose of this broadcast sums the cotangents. As an ordinary operation it also hands
     # the geometry's sharding, and its varying axes under shard_map, on to the coefficients.
-    for array in aligned:
-        everywhere = jnp.ones_like(array, bool).all(range(depth, array.ndim))
-        spread = jnp.where(everywhere[(..., *[None] * operator.ranks[0])], spread, 0)
+    ones = (jnp.ones_like(array, bool).all(range(depth, array.ndim)) for array in aligned)
+    everywhere = reduce(jnp.logical_and, ones)[(..., *[None] * operator.ranks[0])]
+    spread = jnp.where(everywhere, spread, 0)
     return _primitive.bind(spread, *aligned, operator=operator)
 
 
 def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Array:
     """Sort the batch axes into those along which the geometry varies and those that share it."""
     depth = coeffs.ndim - operator.ranks[0]
-    shape = (*coeffs.shape[:-1], (operator.lmax_out + 1) ** 2)
     if coeffs.size == 0:
-        return jnp.zeros(shape, coeffs.dtype)
+        return jnp.zeros((*coeffs.shape[:-1], count(operator.lmax_out)), coeffs.dtype)
     outline = jnp.broadcast_shapes(*(array.shape[:depth] for array in geometry))
     shared = [axis for axis in range(depth) if outline[axis] == 1]
     last = range(depth - len(shared), depth)
@@ -118,25 +118,25 @@ def _eager(*arrays: jax.Array, operator: Operator) -> jax.Array:
 
 
 def _result_type(coeffs: Any, *geometry: Any, operator: Operator) -> Any:
-    return coeffs.update(shape=(*coeffs.shape[:-1], (operator.lmax_out + 1) ** 2))
+    return coeffs.update(shape=(*coeffs.shape[:-1], count(operator.lmax_out)))
 
 
 def _jvp(primals: tuple, tangents: tuple, *, operator: Operator) -> tuple:
     tangents = tuple(None if isinstance(each, ad.Zero) else each for each in tangents)
     if all(each is None for each in tangents[1:]):
         return apply(operator, *primals), apply(operator, tangents[0], *primals[1:])
-    return operator.jvp(primals, tangents)
+    return operator.jvp(tuple(map(jnp.asarray, primals)), tangents)
 
 
 def _transpose(cotangent: Any, coeffs: Any, *geometry: jax.Array, operator: Operator) -> list:
-    result = None if isinstance(cotangent, ad.Zero) else operator.transpose(cotangent, *geometry)
-    return [result] + [None] * len(geometry)
+    if isinstance(cotangent, ad.Zero):
+        return [None] * (1 + len(geometry))
+    return [operator.transpose(cotangent, *map(jnp.asarray, geometry))] + [None] * len(geometry)
 
 
 def _batch(arrays: tuple, axes: tuple, *, operator: Operator) -> tuple[jax.Array, int]:
     pairs = zip(arrays, axes, strict=True)
-    moved = (array[None] if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs)
-    return apply(operator, *moved), 0
+    return apply(operator, *(batch_first(*pair) for pair in pairs)), 0
 
 
 _primitive = Primitive("multipolax_operator")

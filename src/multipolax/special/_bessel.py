@@ -37,10 +37,10 @@ def _odd_numbers(lmax: int, like: jax.Array) -> np.ndarray:
 
 def _reciprocal(z: jax.Array) -> jax.Array:
     """1/z, in a form that compiles and runs faster than XLA's complex division."""
-    size = jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
-    x, y = z.real / size, z.imag / size
-    norm = (x * x + y * y) * size
-    return lax.complex(x / norm, -y / norm)
+    shrink = 1 / jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
+    x, y = z.real * shrink, z.imag * shrink  # XLA would merge two divisions, and underflow
+    factor = shrink / (x * x + y * y)
+    return lax.complex(x * factor, -y * factor)
 
 
 def _upward_hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
@@ -71,16 +71,16 @@ def _bessel_parts(
     start = jnp.where(upward | ~jnp.isfinite(size), 0, jnp.fmin(past_turning, damped))
     top = jnp.max(start, initial=0).astype(int)
 
-    def descend(count: jax.Array, ratios: jax.Array) -> jax.Array:
-        l = top - count
-        slot = jnp.minimum(l, lmax)  # the degrees above lmax pass through the last slot
-        pivot = 2 * l + 3 - gamma * z * ratios[jnp.minimum(l + 1, lmax)]
+    def descend(above: jax.Array, odd: AnyArray) -> tuple[jax.Array, jax.Array]:
+        pivot = odd + 2 - gamma * z * above
         pivot = jnp.where(pivot == 0, jnp.finfo(size.dtype).eps, pivot)  # a zero of j
-        ratio = w * pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
-        return lax.dynamic_update_index_in_dim(ratios, ratio, slot, 0)
+        return (w * pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2)),) * 2
 
-    empty = jnp.broadcast_to(jnp.zeros_like(z), (lmax + 1, *z.shape))  # sharded as z is
-    ratios = lax.fori_loop(0, top + 1, descend, empty)
+    def approach(count: jax.Array, above: jax.Array) -> jax.Array:
+        return descend(above, 2 * (top - count) + 1)[0]
+
+    last = lax.fori_loop(0, top - lmax, approach, jnp.zeros_like(z))
+    ratios = lax.scan(descend, last, _odd_numbers(lmax + 1, z), reverse=True)[1]
 
     sinh = -jnp.expm1(-2 * loss) / 2 * growth
     cosh, sinh = growth - sinh, jnp.where(z.imag < 0, -sinh, sinh)

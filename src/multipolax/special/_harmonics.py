@@ -39,7 +39,7 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
         return sum(s[:, None] * p * r for s, p, r in zip(share, parts, moved, strict=True)), row
 
     start = jnp.where((m == 0)[:, None], jnp.full_like(parts[0], 1 / np.sqrt(4 * np.pi)), 0)
-    table = lax.scan(raise_degree, start, shares)[1].reshape(shares[:, 0].size, x.size)
+    table: jax.Array = lax.scan(raise_degree, start, shares)[1].reshape(shares[:, 0].size, x.size)
     l, order = modes(lmax)
     return take(table, l * m.size + order + lmax, 0).T.reshape(*vector.shape[:-1], count(lmax))
 

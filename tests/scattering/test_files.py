@@ -1,0 +1,169 @@
+"""tmat.h5 files: every spelling of one particle, exchange with treams, and damaged files."""
+
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import treams
+import treams.io
+from scipy.constants import c
+
+import multipolax as mx
+from multipolax.io import read_tmat, write_tmat
+from multipolax.scattering import TMatrix
+from support import assert_close, random_complex
+
+WAVELENGTHS, HOST = np.array([500.0, 640.0]), 1.33  # nm
+MATRIX = random_complex(2, 2, 8, 2, 8)
+LABELS = [(l, m, name) for l, m in zip(*mx.modes(2, 1), strict=True) for name in ("N", "M")]
+
+
+def put(file, name, value, unit=None):
+    file.pop(name, None)
+    file[name] = value
+    if unit is not None:
+        file[name].attrs["unit"] = unit
+
+
+def put_modes(file, labels, waves):
+    """Store MATRIX for these labels; `waves` gives each name's shares of M and N."""
+    basis = np.zeros((len(labels), 2, 8))
+    for row, (l, m, name) in zip(basis, labels, strict=True):
+        row[:, mx.mode_index(l, m) - 1] = waves[name][1:]
+    put(file, "tmatrix", np.einsum("api,fpiqj,bqj->fab", basis, MATRIX, basis))
+    l, m, names = zip(*labels, strict=True)
+    put(file, "modes/l", l)
+    put(file, "modes/m", m)
+    put(file, "modes/polarization", [waves[name][0] for name in names])
+
+
+@pytest.fixture
+def path(tmp_path):
+    """A file written from the format's description, without the package."""
+    with h5py.File(tmp_path / "particle.tmat.h5", "w") as file:
+        put_modes(file, LABELS, {"M": ("magnetic", 1, 0), "N": ("electric", 0, 1)})
+        put(file, "vacuum_wavelength", WAVELENGTHS, "nm")
+        file["embedding/relative_permittivity"] = HOST**2
+        geometry = file.create_group("scatterer/geometry")
+        geometry.attrs.update(shape="spheroid", unit="um")
+        geometry["radiusxy"], geometry["radiusz"] = 0.02, 0.04
+    return tmp_path / "particle.tmat.h5"
+
+
+def assert_is_the_particle(path):
+    particle = read_tmat(path, length_unit="nm")
+    assert_close(particle.matrix, MATRIX)
+    assert_close(particle.k, 2 * np.pi * HOST / WAVELENGTHS)
+    assert_close(particle.radius, [40, 40])
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "unit"),
+    [
+        ("vacuum_wavelength", WAVELENGTHS * 1e-9, np.bytes_("m")),
+        ("vacuum_wavenumber", 1e7 / WAVELENGTHS, "cm^{-1}"),
+        ("angular_vacuum_wavenumber", 2e3 * np.pi / WAVELENGTHS, ["µm^{-1}"]),
+        ("frequency", c / WAVELENGTHS / 1e3, "THz"),
+        ("angular_frequency", 2e-6 * np.pi * c / WAVELENGTHS, "fs^{-1}"),
+    ],
+)
+def test_every_form_of_the_frequency(path, name, values, unit):
+    with h5py.File(path, "r+") as file:
+        del file["vacuum_wavelength"]
+        put(file, name, values, unit)
+    assert_is_the_particle(path)
+
+
+def test_helicity_in_any_order_with_float_labels_and_a_host_index(path):
+    half = np.sqrt(0.5)
+    with h5py.File(path, "r+") as file:
+        shuffled = [LABELS[i] for i in np.random.default_rng(0).permutation(16)]
+        put_modes(file, shuffled, {"M": ("positive", half, half), "N": ("negative", -half, half)})
+        put(file, "modes/l", file["modes/l"][()].astype(float))
+        del file["embedding"]
+        file["embedding/refractive_index"] = HOST
+    assert_is_the_particle(path)
+
+
+@pytest.mark.parametrize("host", [HOST, HOST + 0.02j])
+@pytest.mark.parametrize("which", [0, slice(None)])
+def test_round_trip_into_another_unit(path, host, which):
+    particle = TMatrix(MATRIX, 2 * np.pi * host / WAVELENGTHS, 40.0)[which]
+    write_tmat(path, particle, length_unit="nm", host_index=host)
+    back = read_tmat(path, length_unit="um")
+    np.testing.assert_array_equal(back.matrix, particle.matrix)
+    assert_close(back.k, particle.k * 1e3)
+    assert_close(back.radius, particle.radius / 1e3)
+
+
+def test_treams_reads_what_we_write(path):
+    write_tmat(path, read_tmat(path, length_unit="nm"), length_unit="nm", host_index=HOST)
+    wave = random_complex(2, 8)
+    for theirs, matrix, length in zip(treams.io.load_hdf5(path), MATRIX, WAVELENGTHS, strict=True):
+        assert theirs.basis == treams.SphericalWaveBasis.default(2)
+        assert_close(theirs.ks[0], 2 * np.pi * HOST / length)
+        scattered = np.asarray(theirs) @ mx.conventions.to_treams(wave)
+        assert_close(mx.conventions.from_treams(scattered), np.tensordot(matrix, wave, 2))
+
+
+@pytest.mark.parametrize("poltype", ["helicity", "parity"])
+def test_we_read_what_treams_writes(path, poltype):
+    sphere = treams.TMatrix.sphere(2, 0.01, 80, [4 + 1j, HOST**2], poltype=poltype)
+    with h5py.File(path, "w") as file:
+        treams.io.save_hdf5(file, [sphere], lunit="nm")
+    ours = mx.scattering.mie_sphere(0.01 * HOST, 80, np.sqrt(4 + 1j) / HOST, lmax=2)
+    theirs = read_tmat(path, length_unit="nm", radius=80)[0]
+    assert_close(theirs.matrix, ours.matrix)
+    assert_close(theirs.k, ours.k)
+
+
+def declare_huge(file):
+    del file["tmatrix"]
+    file.create_dataset("tmatrix", (10**6, 4000, 4000), complex, chunks=(1, 8, 8))
+
+
+DAMAGE = [
+    (lambda f: f["vacuum_wavelength"].attrs.pop("unit"), "unit"),
+    (lambda f: put(f, "vacuum_wavelength", WAVELENGTHS, "furlong"), "SI unit"),
+    (lambda f: put(f, "vacuum_wavelength", [1, 2, 3], "nm"), "vacuum_wavelength"),
+    (lambda f: put(f, "frequency", [1, 2], "Hz"), "disagree"),
+    (lambda f: f.pop("vacuum_wavelength"), "no frequency"),
+    (lambda f: f.pop("tmatrix"), "missing"),
+    (lambda f: f.pop("scatterer"), "radius="),
+    (lambda f: put(f, "tmatrix", np.full((2, 16, 16), np.nan)), "NaN"),
+    (lambda f: put(f, "modes/l", [1] * 6), "6 l"),
+    (lambda f: put(f, "modes/m", [0] * 16), "duplicate"),
+    (lambda f: put(f, "modes/l", [10**6] * 16), "limit"),
+    (lambda f: put(f, "modes/positions", np.eye(3)), "several expansion centres"),
+    (lambda f: put(f, "embedding/chirality", 0.1), "chiral"),
+    (declare_huge, "too large"),
+]
+
+
+@pytest.mark.parametrize(("damage", "cause"), DAMAGE, ids=[cause for _, cause in DAMAGE])
+def test_a_bad_file_is_refused_with_its_cause(path, damage, cause):
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    with pytest.raises(ValueError, match=f"h5: .*{cause}"):
+        read_tmat(path, length_unit="nm")
+
+
+def test_a_truncated_file(path):
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(ValueError, match="truncated"):
+        read_tmat(path, length_unit="nm")
+
+
+def test_a_failed_write_leaves_the_file_whole(path):
+    particle = read_tmat(path, length_unit="nm")
+    with pytest.raises(TypeError):
+        write_tmat(path, particle, length_unit="nm", name=object())
+    assert_is_the_particle(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_missing_h5py_names_the_extra(path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ImportError, match="`io` extra"):
+        read_tmat(path, length_unit="nm")

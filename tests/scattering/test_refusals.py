@@ -1,0 +1,76 @@
+"""A cluster that cannot be solved raises and names the cause, or is NaN when traced."""
+
+import jax
+import numpy as np
+import pytest
+
+from multipolax import scattering
+from multipolax.scattering import Dipole, Grid, PlaneWave, PointSource, TMatrix
+from support import assert_close
+
+ROW = np.outer([0, 3, 6], [1.0, 0, 0])
+
+
+def solve(positions=ROW, incident=None, k=1.3, radius=1.0, **options):
+    spheres = scattering.soft_sphere(k, radius, lmax=1)
+    incident = PlaneWave([0, 0, 1]) if incident is None else incident
+    return scattering.solve(spheres, positions, incident, **{"method": "iterative"} | options)
+
+
+def mie(k=1.0):
+    return scattering.mie_sphere(k, 1.0, 1.5, lmax=1)
+
+
+REFUSALS = [
+    (lambda: solve(ROW * [[1], [1], [0.7]]), "particles 1 and 2 overlap"),
+    (lambda: solve(Grid((2, 1, 1), 1.5)), "overlap"),
+    (lambda: solve(ROW[0]), r"\(particles, 3\)"),
+    (lambda: solve(ROW * np.nan), "finite"),
+    (lambda: solve(radius=[1.0, 1.0]), "3 positions"),
+    (lambda: solve(radius=-1.0), "positive"),
+    (lambda: solve(k=np.array([1.0, 2.0, 3.0])), "share one k"),
+    (lambda: solve(incident=PointSource([3, 0.5, 0])), "inside.*particle 1"),
+    (lambda: solve(incident=PlaneWave([0, 0, 1], [1, 0, 0])), "scatter sound"),
+    (lambda: solve(incident=Dipole([9, 9, 9], [1, 0, 0])), "scatter sound"),
+    (lambda: scattering.solve(mie(), ROW, PlaneWave([0, 0, 1])), "scatter light"),
+    (lambda: solve(incident=np.ones((3, 9))), "R coefficients"),
+    (lambda: PlaneWave([0, 0, 1], [0, 0, 1]), "not transverse"),
+    (lambda: solve(max_steps=2), "residual is.*max_steps"),
+    (lambda: solve(tol=1e-30), "limit of float64"),
+    (lambda: solve(method="fft"), "Grid"),
+    (lambda: solve(np.outer(np.arange(1e6), [3, 0, 0]), method="direct"), '"iterative"'),
+    (lambda: solve(method="direct", mesh=jax.make_mesh((2,), ("x",))), "one device"),
+    (lambda: solve(incident=PointSource([9, 9, 9])).cross_sections(), "PlaneWave"),
+    (lambda: mie(1 + 0.1j).average_cross_sections(), "lossless"),
+    (lambda: TMatrix.stack([mie(1.0), mie(2.0)]), "share one k"),
+    (lambda: TMatrix(np.ones((4, 3)), 1.0, 1.0), "shape"),
+    (lambda: scattering.layered_sphere(1.0, [2, 1], [2, 3], lmax=1), "core first"),
+    (lambda: Grid((2, 2), 1.0), "x, y and z"),
+    (lambda: Grid((2, 1, 1), 1.0, np.zeros((2, 1, 1), bool)), "at least one"),
+]
+
+
+@pytest.mark.parametrize(("call", "cause"), REFUSALS, ids=[cause for _, cause in REFUSALS])
+def test_refusal_names_its_cause(call, cause):
+    with pytest.raises((ValueError, TypeError, RuntimeError), match=cause):
+        call()
+
+
+def test_touching_spheres_and_surface_points_are_allowed():
+    direction = np.array([1, 2, 3]) / np.sqrt(14)
+    positions = 1e3 + np.outer([0, 1, 2], 0.2 * direction)
+    field = solve(positions, radius=0.1).field(positions + 0.1 * direction)
+    assert np.isfinite(field).all()
+
+
+def test_traced_failures_spoil_their_own_cluster_alone():
+    def outcome(positions, max_steps):
+        solution = solve(positions, max_steps=max_steps)
+        return solution.coefficients.real.sum(), solution.converged
+
+    program = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))
+    (values, converged), slopes = program(np.stack([ROW, ROW / 2, ROW]), np.array([99, 99, 2]))
+    assert converged.tolist() == [True, False, False]
+    assert_close(values[0], solve().coefficients.real.sum())
+    assert np.isnan(values[1:]).all()
+    assert np.isnan(slopes).any((1, 2)).tolist() == [False, True, True]

@@ -1,0 +1,67 @@
+"""Grids, devices and processes give what the pairs on one device give."""
+
+import jax
+import numpy as np
+import pytest
+
+import processes
+from multipolax import scattering
+from multipolax.scattering import Grid, PlaneWave, TMatrix, solve
+from support import K, assert_close, assert_derivatives, packing, random_complex
+
+
+@pytest.mark.parametrize(
+    ("shape", "vector"), [((3, 2, 4), True), ((4, 1, 3), False), ((1, 5, 1), True)]
+)
+def test_fft_equals_pairs_with_vacancies_and_mixed_particles(shape, vector):
+    grid = Grid(shape, [2.1, 2.6, 2.3], np.random.default_rng(4).random(shape) < 0.8)
+    count, axes = len(grid.positions), (2, 8) if vector else (9,)
+    sizes = np.geomspace(1e-3, 0.02, count).reshape(-1, *[1] * 2 * len(axes))
+    particles = TMatrix(sizes * random_complex(count, *axes, *axes), K, 1.0)
+    incident = random_complex(2, count, *axes)
+    by_fft = solve(particles, grid, incident, tol=1e-12)
+    by_pairs = solve(particles, grid.positions, incident, method="direct")
+    assert_close(by_fft.coefficients, by_pairs.coefficients, 1e-10)
+    assert by_fft.steps.min() > 0
+
+
+def test_grid_positions_are_in_c_order():
+    grid = Grid((2, 1, 2), [1, 2, 3], [[[True, True]], [[False, True]]])
+    np.testing.assert_array_equal(grid.positions, [[0, 0, 0], [0, 0, 3], [1, 0, 3]])
+
+
+def test_fft_derivatives_in_radii_k_and_spacing():
+    def coefficients(radii, k, spacing):
+        spheres, light = (
+            scattering.mie_sphere(k, radii, 1.8, lmax=1),
+            PlaneWave([0, 0, 1], [1, 0, 0]),
+        )
+        return solve(spheres, Grid((3, 1, 2), spacing), light, tol=1e-13).coefficients
+
+    assert_derivatives(coefficients, np.linspace(0.5, 1, 6), K, [2.5, 1, 2.8], second=False)
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return jax.jit(jax.value_and_grad(lambda x: processes.extinction(x, 1)))(packing(11))
+
+
+@pytest.mark.parametrize("style", ["passed", "set"])
+def test_four_devices(style, on_one_device):
+    mesh = jax.make_mesh((4,), ("x",)) if style == "passed" else jax.make_mesh((2, 2), ("x", "y"))
+    program = jax.jit(jax.value_and_grad(lambda x: processes.extinction(x, 1, mesh)))
+    with jax.set_mesh(mesh if style == "set" else None):
+        program = program.lower(packing(11)).compile()
+        results = program(packing(11))
+    assert "all-reduce" in program.as_text()
+    for result, expected in zip(results, on_one_device, strict=True):
+        assert_close(result, expected, 1e-9)
+
+
+@pytest.mark.skipif(not processes.permitted(), reason="network namespaces are not permitted here")
+def test_two_processes(on_one_device):
+    reports = processes.run(2, 11, 1)
+    assert [report["devices"] for report in reports] == [2, 2]
+    for report in reports:
+        assert_close(report["value"], on_one_device[0], 1e-9)
+        assert_close(report["gradient"], on_one_device[1], 1e-9)
