@@ -1,4 +1,4 @@
-"""Slow, literal formulas in high precision. They share no code and no recurrence with the package."""
+"""Slow, literal formulas in high precision. They share no recurrence with the package."""
 
 from functools import cache
 from math import comb, factorial, perm

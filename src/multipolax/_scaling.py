@@ -5,6 +5,8 @@ formed where k may vanish: with compressed radial values of z = kd = γw, only t
 `unit` = d/w = γ/k enters, and it stays finite. Laplace waves are the scaled waves of k = 0.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,20 @@ from jax import lax
 
 from multipolax._ladder import Rungs
 from multipolax._types import AnyArray
+
+
+class Factors(NamedTuple):
+    """Block (l, n) of a translation is multiplied by after[l]·blocks[l, n]·before[n]."""
+
+    after: jax.Array | None = None
+    blocks: jax.Array | None = None
+    before: jax.Array | None = None
+
+    def joined(self) -> AnyArray:
+        """Their product, which broadcasts to [l, n, batch]; 1 if there is none."""
+        product = 1 if self.blocks is None else self.blocks
+        product = product if self.after is None else product * self.after[:, None]
+        return product if self.before is None else product * self.before
 
 
 def running_product(terms: jax.Array) -> jax.Array:
@@ -52,8 +68,8 @@ def _regular_blocks(
 
 def block_factors(
     kind: str, lmax: int, lmax_out: int, unit: jax.Array, wave: jax.Array, scales: tuple
-) -> jax.Array:
-    """Factors [l, n, batch] that turn compressed translation coefficients into scaled ones.
+) -> Factors:
+    """The factors that turn compressed translation coefficients into scaled ones.
 
     `unit` is γ/k, `wave` is γk, and `scales` holds the old and the new ρ. S→R lacks its ±i.
     """
@@ -61,12 +77,12 @@ def block_factors(
     l, n = _degrees(lmax_out, unit), _degrees(lmax, unit)
     if kind == "SR":
         targets = running_product(jnp.where(l > 0, new / unit / (2 * l + 1), 1))
-        return targets[:, None] * singular_factor(lmax, old / unit)
+        return Factors(after=targets, before=singular_factor(lmax, old / unit))
     if kind == "RR":
-        return _regular_blocks(lmax, lmax_out, unit, wave, old, new)
+        return Factors(blocks=_regular_blocks(lmax, lmax_out, unit, wave, old, new))
     # c_R·c_S = ±ikρ(2l+1) makes S→S the transpose of R→R.
     transposed = _regular_blocks(lmax_out, lmax, unit, wave, new, old).swapaxes(0, 1)
-    return transposed * (old / new) * ((2 * n + 1) / (2 * l[:, None] + 1))
+    return Factors(blocks=transposed * (old / new) * ((2 * n + 1) / (2 * l[:, None] + 1)))
 
 
 def exponents(family: str, l: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def _dense(operator: Translation, rescale: bool, method: str, *geometry: jax.Arr
         scalar = scalar * per_mode(_into_scaled(operator, *geometry[1:3]))[..., None]
     if operator.equation != "maxwell":
         return (scalar.mT,)
-    return tuple(each[..., 1:, 1:].mT for each in dense.vector_matrices(scalar, *geometry[:2]))
+    return dense.vector_matrices(scalar.mT, *geometry[:2])
 
 
 @partial(jax.jit, static_argnums=(0, 1))

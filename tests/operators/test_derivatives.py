@@ -128,4 +128,6 @@ def test_reverse_mode_stores_a_few_expansions_and_no_history():
         return abs(helmholtz.translate(*arguments, kind="SR")).sum()
 
     program = jax.jit(jax.grad(loss, (0, 1, 2))).lower(coeffs, t, 1.3).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 6 * coeffs.nbytes
+    # The result, its cotangent and that one's mirror, three ladder terms, and room for one tile.
+    # The history of a scan would take at least one expansion for each degree.
+    assert program.memory_analysis().temp_size_in_bytes < 7 * coeffs.nbytes

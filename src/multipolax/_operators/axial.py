@@ -19,12 +19,12 @@ from multipolax._operators.variation import displacement, known_zeros, total
 def scalar_matrix(operator: Translation, *geometry: jax.Array) -> jax.Array:
     """The geometry is the signed distance, k and the two scales."""
     spread = jnp.broadcast_arrays(*geometry)
-    (values, where), factor = operator.coefficients(*(each.ravel() for each in spread))
+    (values, where), factors = operator.coefficients(*(each.ravel() for each in spread))
     l, n = np.ogrid[: operator.lmax_out + 1, : operator.lmax + 1]
     entries = where[:, np.maximum(l, n), np.minimum(l, n)]
     values = values[:, 0] if values.shape[1] == 1 else lax.complex(values[:, 0], values[:, 1])
     signs = sign(np.maximum(l, n) - l).astype(np.int8)[..., None]
-    matrix = take(values, np.maximum(entries, 0), 0) * signs * factor
+    matrix = take(values, np.maximum(entries, 0), 0) * signs * factors.joined()
     matrix = jnp.where(entries[..., None] >= 0, matrix, 0).astype(complex)
     return jnp.moveaxis(matrix, -1, 0).reshape(*spread[0].shape, *entries.shape)
 

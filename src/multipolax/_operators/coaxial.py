@@ -16,11 +16,11 @@ from jax import lax
 
 from multipolax._indexing import sign, take
 from multipolax._ladder import STEPS, coupling, weight
-from multipolax._operators.rows import powers, split
+from multipolax._operators.rows import powers, split, stacked_product, stage
 from multipolax._types import AnyArray
 
 # The constant table grows as lmax⁴. Up to this many entries, a product with it beats the scan.
-_LARGEST_TABLE = 300_000
+_LARGEST_TABLE = 4_000_000
 # The scan's working set is a triangle in (m, l − n). Stages of fixed shape follow its outline.
 _STAGES = 4
 
@@ -107,6 +107,11 @@ def _locate(low: int, high: int, entries: np.ndarray) -> np.ndarray:
     return where
 
 
+def _groups(low: int, high: int, direction: int) -> np.ndarray:
+    _, l, n = _triangle(low, high)
+    return l - direction * n if direction else (l + n) % 2
+
+
 @cache
 def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """C as a linear map of z_q: the weights [group, entry, p], the q of [group, p], and `where`.
@@ -115,7 +120,7 @@ def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray,
     the parity of l + n for direction 0, l − n for direction 1, and l + n, downward, for −1.
     """
     _, l, n = _triangle(low, high)
-    group = l - direction * n if direction else (l + n) % 2
+    group = _groups(low, high, direction)
     order = np.argsort(group, kind="stable")
     rank = np.argsort(order) - np.searchsorted(group[order], group)
     p = np.arange(low + 1 if direction else (low + high) // 2 + 1)
@@ -131,14 +136,12 @@ def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray,
     return table, q, _locate(low, high, group * table.shape[1] + rank)
 
 
-def _by_table(low: int, high: int, radial: Radials) -> Coefficients:
-    direction = 0 if radial.gamma is None else -1 if radial.singular else 1
+def _by_table(low: int, high: int, direction: int, radial: Radials) -> Coefficients:
     table, q, where = _table(low, high, direction)
     terms = take(split(radial.values), q, 0)
     if radial.gamma is not None:
-        terms *= powers(radial.gamma**2, q.shape[1])[:, None]
-    weights = table.astype(terms.dtype)
-    values = jnp.einsum("gep,gpcb->gecb", weights, terms, precision=lax.Precision.HIGHEST)
+        terms *= stage(powers)(radial.gamma**2, q.shape[1])[:, None]
+    values = stacked_product(table, terms)
     return Coefficients(values.reshape(-1, *terms.shape[2:]), where)
 
 
@@ -170,9 +173,10 @@ def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> Coeffici
 
 def helmholtz(low: int, high: int, radial: Radials) -> Coefficients:
     """The coefficients for n ≤ low and l ≤ high."""
-    entries = (low + 1) * (low + 2) * (3 * high + 3 - 2 * low) // 6
-    if entries * ((low + high) // 2 + 1) <= _LARGEST_TABLE:
-        return _by_table(low, high, radial)
+    direction = 0 if radial.gamma is None else -1 if radial.singular else 1
+    sizes = np.bincount(_groups(low, high, direction))
+    if sizes.size * sizes.max() * ((low + high) // 2 + 1) <= _LARGEST_TABLE:
+        return _by_table(low, high, direction, radial)
     return _by_scan(low, high, split(radial.values), radial.damping)
 
 

@@ -1,7 +1,8 @@
-"""Dense translation matrices. Inside this module they are indexed [..., in, out]."""
+"""Dense translation matrices. The scalar ones are built as [..., in, out]."""
 
 from dataclasses import replace
 from functools import partial
+from math import isqrt
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._indexing import count, index, mirror, modes, parity, per_mode, take
-from multipolax._ladder import STEPS, along, coupling, momentum_parts, over_momentum_norm, weight
+from multipolax._ladder import STEPS, along, coupling, weight
 from multipolax._operators.primitive import apply
 from multipolax._operators.translation import Translation
 from multipolax._operators.variation import known_zeros, total
@@ -58,7 +59,7 @@ def _one_by_recurrence(
     operator: Translation, t: jax.Array, k: jax.Array, *scales: jax.Array
 ) -> jax.Array:
     low, high = operator.degrees
-    radial, factor = operator.start(length(t), k, *scales)
+    radial, factors = operator.start(length(t), k, *scales)
     first = (
         per_mode(radial.values)
         * harmonics(low + high, t).conj()
@@ -75,7 +76,7 @@ def _one_by_recurrence(
         return jnp.pad(part, [(0, n.size - part.shape[0]), (0, l.size - part.shape[1])])
 
     matrix = jnp.where(l >= n[:, None], fitted(lower), fitted(upper))
-    return matrix if factor is None else matrix * take(take(factor.T, l), n, 0)
+    return matrix * take(take(factors.joined().T, l), n, 0) if operator.scaled else matrix
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -105,17 +106,29 @@ def by_rotation(operator: Translation, t: jax.Array, *others: jax.Array) -> jax.
 
 
 def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A and B from the scalar matrix, by Dufva's (67) and (75); both keep a zero monopole."""
-    norm_in, norm_out = (
-        over_momentum_norm(int(size**0.5) - 1).astype(t.dtype) for size in scalar.shape[-2:]
+    """A and B from the scalar matrix, by Dufva's (67) and (75). All three are [..., out, in]."""
+    padded = jnp.pad(scalar, [(0, 0)] * (scalar.ndim - 2) + [(0, 1), (0, 1)])
+    rows, columns = (modes(isqrt(size) - 1, 1) for size in scalar.shape[-2:])
+
+    def neighbours(down: int, right: int) -> jax.Array:
+        return padded[..., 1 + down :, 1 + right :][..., : len(rows[0]), : len(columns[0])]
+
+    def norm(l: np.ndarray) -> np.ndarray:
+        return (1 / np.sqrt(l * (l + 1))).astype(t.dtype)
+
+    def ladder(step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
+        return weight(0, step, l, m).astype(t.dtype) * norm(l)
+
+    a = total(
+        *(
+            neighbours(step, step)
+            * (ladder(step, *rows)[:, None] / (1 + abs(step)))
+            * ladder(step, *columns)
+            for step in STEPS
+        )
     )
-    parts = momentum_parts(scalar, waves=True)
-    a = sum(
-        momentum_parts(part.mT, waves=True)[i].mT / (1 + abs(step))
-        for i, (step, part) in enumerate(zip(STEPS, parts, strict=True))
-    )
-    b = along(1j * (k[..., None] * t)[..., None, :], momentum_parts(scalar))
-    return a * norm_in[:, None] * norm_out, b * norm_in[:, None] * norm_out
+    parts = [neighbours(-step, 0) * ladder(-step, *rows)[:, None] for step in STEPS]
+    return a, along(1j * (k[..., None] * t)[..., None, :], parts) * norm(columns[0])
 
 
 def faster_method(operator: Translation) -> str:

@@ -7,8 +7,10 @@ for vector waves one mode of M followed by that of N.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
-from math import isqrt
+from functools import cache, reduce, wraps
+from math import isqrt, prod
+from operator import add
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +31,19 @@ def stage(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """
 
     @wraps(function)
-    def staged(*arguments: object) -> jax.Array:
-        return set_xla_metadata(jax.jit(lambda: function(*arguments))(), inlineable="false")
+    def staged(*arguments: Any) -> jax.Array:
+        # Axes of length 1 stay outside: XLA would copy an array only to order them differently.
+        arrays = {at: each for at, each in enumerate(arguments) if isinstance(each, jax.Array)}
+        shapes = []
+
+        def squeezed(given: dict[int, jax.Array]) -> jax.Array:
+            whole = {at: each.reshape(arrays[at].shape) for at, each in given.items()}
+            result = function(*(whole.get(at, each) for at, each in enumerate(arguments)))
+            shapes.append(result.shape)
+            return result.squeeze()
+
+        result = jax.jit(squeezed)(jax.tree.map(jnp.squeeze, arrays))
+        return set_xla_metadata(result, inlineable="false").reshape(shapes[0])
 
     return staged
 
@@ -102,6 +115,21 @@ def _gather_sum(matrix: sparse.sparray, rows: jax.Array) -> jax.Array:
         gathered = take(rows, np.append(entries.indices, 0)[at], 0)
         total += gathered * weights.reshape(-1, *[1] * (rows.ndim - 1))
     return total
+
+
+def stacked_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
+    """Constant matrices [block, out, in] times [block, in, ...]."""
+    matrices = matrices.astype(stack.dtype)
+    if prod(stack.shape[2:]) > 4:
+        return jnp.einsum("goi,gi...->go...", matrices, stack, precision=lax.Precision.HIGHEST)
+    return _narrow_product(matrices, stack)
+
+
+@stage
+def _narrow_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
+    """For one vector, setting up XLA's matrix products takes far longer than their sums."""
+    columns = matrices.transpose(2, 0, 1)[(..., *[None] * (stack.ndim - 2))]
+    return reduce(add, (column * stack[:, i, None] for i, column in enumerate(columns)))
 
 
 def selection(positions: np.ndarray, size: int) -> sparse.sparray:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from multipolax._indexing import count, index, sign, take
+from multipolax._indexing import count, index, modes, sign, take
 from multipolax._operators.coaxial import Coefficients, vector_weights
 from multipolax._operators.rows import (
     each_polarization,
@@ -18,8 +18,10 @@ from multipolax._operators.rows import (
     multiply,
     pack,
     selection,
+    stacked_product,
     stage,
 )
+from multipolax._scaling import Factors
 
 
 class _Side(NamedTuple):
@@ -87,42 +89,63 @@ def _sum_and_difference(coefficients: Coefficients, kd: jax.Array) -> Coefficien
     )
 
 
-@stage
-def _matrices(
-    values: jax.Array, where: np.ndarray, factor: jax.Array | None, old: _Side, new: _Side
-) -> jax.Array:
-    """The block-diagonal matrices [bin, slot out, slot in, part, batch]."""
-    l, n = np.maximum(new.degree[:, :, None], 0), np.maximum(old.degree[:, None], 0)
-    linked = (new.channel[:, :, None] == old.channel[:, None]) & (old.channel[:, None] >= 0)
-    entries = np.where(
-        linked, where[new.channel[:, :, None], np.maximum(l, n), np.minimum(l, n)], 0
-    )
-    signs = (linked * sign(np.maximum(l, n) - l)).astype(np.int8)
-    matrices = take(values, entries.ravel(), 0) * signs.reshape(-1, 1, 1)
-    if factor is not None:
-        blocks = (l * factor.shape[1] + n).astype(np.int32).ravel()
+def _with_blocks(values: jax.Array, entries: np.ndarray, factor: jax.Array) -> Coefficients:
+    """Multiply the entries [channel, l, n] by a factor [l, n, batch] that has no symmetry."""
+    channel, l, n = np.nonzero(entries >= 0)
+    own, blocks = entries[channel, l, n], (l * factor.shape[1] + n).astype(np.int32)
+    where = np.full_like(entries, -1)
+    where[channel, l, n] = np.arange(own.size)
+
+    @stage
+    def weighted(values: jax.Array, factor: jax.Array) -> jax.Array:
         factors = take(factor.reshape(-1, factor.shape[-1]), blocks, 0)
-        matrices = multiply(matrices[:, :, None], factors)[:, :, 0]
-    return matrices.reshape(*entries.shape, *matrices.shape[1:])
+        return multiply(take(values, own, 0)[:, :, None], factors)[:, :, 0]
+
+    return Coefficients(weighted(values, factor), where)
 
 
 @stage
-def _products(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+def _by_degree(rows: jax.Array, factor: jax.Array, order: np.ndarray) -> jax.Array:
+    """Multiply rows that hold the modes `order` by a factor [degree, batch]."""
+    degrees = modes(len(factor) - 1)[0][order]
+    return multiply(rows, take(factor, np.repeat(degrees, len(rows) // len(order)), 0))
+
+
+@stage
+def _products(
+    values: jax.Array, entries: np.ndarray, signs: np.ndarray, vectors: jax.Array
+) -> jax.Array:
     """Each part of the matrices times [bin, slot, column, batch]: [bin, slot, part, column, batch].
 
-    Written out term by term, the sum runs three times as fast as a reduction.
+    Written out term by term, the sum runs three times as fast as a reduction. With an index for
+    every column, XLA reads the values in place and stores no matrices.
     """
-    terms = (
-        matrices[:, :, n, :, None] * vectors[:, n, None, None] for n in range(vectors.shape[1])
-    )
-    return sum(terms, jnp.zeros((), vectors.dtype))
+    parts, total = values.shape[1], jnp.zeros((), vectors.dtype)
+    shape = (*entries.shape[:2], parts, vectors.shape[2])
+    for n in range(vectors.shape[1]):
+        at = parts * entries[:, :, n, None, None] + np.arange(parts, dtype=np.int32)[:, None]
+        column = take(values.reshape(-1, values.shape[2]), jnp.broadcast_to(at, shape), 0)
+        total += column * signs[:, :, n, None, None, None] * vectors[:, n, None, None]
+    return total
+
+
+def _apply(matrices: Coefficients, old: _Side, new: _Side, vectors: jax.Array) -> jax.Array:
+    """Apply the block-diagonal matrix of each bin, [slot out, slot in]."""
+    values, where = matrices
+    l, n = np.maximum(new.degree[:, :, None], 0), np.maximum(old.degree[:, None], 0)
+    linked = (new.channel[:, :, None] == old.channel[:, None]) & (old.channel[:, None] >= 0)
+    entries = np.where(linked, where[new.channel[:, :, None], l, n], 0)
+    signs = (linked * sign(np.maximum(l, n) - l)).astype(vectors.dtype)
+    if isinstance(values, np.ndarray):  # Laplace's, which all vectors share
+        return stacked_product(values[entries, 0, 0] * signs, vectors)[:, :, None]
+    return _products(values, entries, signs, vectors)
 
 
 def shift(
     rows: jax.Array,
     coefficients: Coefficients,
     kd: jax.Array | None,
-    factor: jax.Array | None,
+    factors: Factors,
     orders: tuple[np.ndarray, np.ndarray],
 ) -> jax.Array:
     """Translate rows in the real basis along z.
@@ -131,7 +154,7 @@ def shift(
         rows: The expansions.
         coefficients: The scalar translation coefficients.
         kd: k times the distance for vector waves, None for scalar ones.
-        factor: A multiplier [l, n, batch] for each block, or None.
+        factors: Multipliers for each block of the matrices.
         orders: The mode in each row of the input and of the result; −1 for padding.
     """
     lmax, lmax_out = (isqrt(order.max()) for order in orders)
@@ -141,14 +164,21 @@ def shift(
         values, where = coefficients.values, np.repeat(coefficients.where, 2, axis=0)
     else:
         values, where = _sum_and_difference(coefficients, kd)
-    matrices = _matrices(values, where, factor, old, new)
+    l, n = np.ogrid[: lmax_out + 1, : lmax + 1]
+    matrices = Coefficients(values, where[:, np.maximum(l, n), np.minimum(l, n)])
+    if factors.blocks is not None:
+        matrices = _with_blocks(*matrices, factors.blocks)
+    if factors.before is not None:
+        rows = _by_degree(rows, factors.before, orders[0])
 
     placed, placed_out = (
         each_polarization(selection(order, count(top)), polarizations)
         for order, top in zip(orders, (lmax, lmax_out), strict=True)
     )
     vectors = mix(old.from_modes @ placed.T, rows).reshape(*old.degree.shape, -1, rows.shape[-1])
-    products = _products(matrices, vectors).reshape(-1, *rows.shape[1:])
-    parts = sparse.kron([[1, 1j][: matrices.shape[-2]]], sparse.eye_array(2))
+    products = _apply(matrices, old, new, vectors)
+    parts = sparse.kron([[1, 1j][: products.shape[2]]], sparse.eye_array(2))
     joined = sparse.kron(sparse.eye_array(new.degree.size), parts)
-    return mix(placed_out @ new.from_modes.T.conj() @ joined, products)
+    gathering = placed_out @ new.from_modes.T.conj() @ joined
+    rows = mix(gathering, products.reshape(-1, *rows.shape[1:]))
+    return rows if factors.after is None else _by_degree(rows, factors.after, orders[1])

@@ -9,7 +9,7 @@ from jax import lax
 
 def tile_width(lmax: int) -> int:
     """Scalar vectors in a tile, as measured to be fastest."""
-    limits = ((5, 128), (10, 64), (18, 32), (32, 16), (96, 8), (160, 4))
+    limits = ((5, 128), (10, 64), (18, 32), (66, 16), (160, 4))
     return next((width for top, width in limits if lmax <= top), 1)
 
 
@@ -43,13 +43,16 @@ def tiled(
     if tile == (batch, columns):
         return kernel(coeffs, *geometry)
     across = -(-columns // tile[1])
-    rest = (0,) * (coeffs.ndim - 2)
+    rest, shape = (0,) * (coeffs.ndim - 2), (*coeffs.shape[:-1], size)
+    # Without its axes of length 1 the result has the caller's shape, and XLA can go on in place.
+    units = tuple(axis for axis, length in enumerate(shape) if length == 1)
 
     def fill(number: jax.Array, result: jax.Array) -> jax.Array:
         corner: tuple = (number // across * tile[0], number % across * tile[1], *rest)
         pieces = [lax.dynamic_slice_in_dim(array, corner[0], tile[0]) for array in geometry]
         block = kernel(lax.dynamic_slice(coeffs, corner, tile + coeffs.shape[2:]), *pieces)
-        return lax.dynamic_update_slice(result, block, corner)
+        start = [at for axis, at in enumerate(corner) if axis not in units]
+        return lax.dynamic_update_slice(result, block.squeeze(units), start)
 
-    empty = jnp.zeros_like(coeffs, shape=(*coeffs.shape[:-1], size))
-    return lax.fori_loop(0, -(-batch // tile[0]) * across, fill, empty)
+    empty = jnp.zeros(shape, coeffs.dtype).squeeze(units)
+    return lax.fori_loop(0, -(-batch // tile[0]) * across, fill, empty).reshape(shape)

@@ -15,7 +15,7 @@ from multipolax._operators.rows import from_rows, to_rows
 from multipolax._operators.shift import shift
 from multipolax._operators.tiling import tile_shape, tile_width, tiled
 from multipolax._operators.variation import displacement, stretch, total
-from multipolax._scaling import block_factors, exponents, hankel_sign, scaled_rungs
+from multipolax._scaling import Factors, block_factors, exponents, hankel_sign, scaled_rungs
 from multipolax._types import Radial
 from multipolax.special._bessel import compress, compressed, least_argument
 from multipolax.special._harmonics import length
@@ -28,14 +28,14 @@ def translate_rows(
     t: jax.Array,
     coefficients: coaxial.Coefficients,
     kd: jax.Array | None,
-    factor: jax.Array | None,
+    factors: Factors,
     degrees: tuple[int, int],
 ) -> jax.Array:
     """Translate rows in mode order by t [batch, 3]. The other arguments are those of `shift`."""
     lmax, lmax_out = degrees
     phases = turns.multiples(max(degrees), *turns.angles_of(t))
     orders = turns.quarter_turn(lmax).after, turns.quarter_turn(lmax_out).after
-    shifted = shift(turns.to_axis(rows, phases, lmax), coefficients, kd, factor, orders)
+    shifted = shift(turns.to_axis(rows, phases, lmax), coefficients, kd, factors, orders)
     return turns.from_axis(shifted, phases, lmax_out)
 
 
@@ -66,38 +66,45 @@ class Translation:
 
     def start(
         self, distance: jax.Array, k: jax.Array, *scales: jax.Array
-    ) -> tuple[coaxial.Radials, jax.Array | None]:
-        """The start of the recurrences, and the factors [l, n, batch] that their results need."""
+    ) -> tuple[coaxial.Radials, Factors]:
+        """The start of the recurrences, and the factors that their results need."""
         top, singular = self.lmax + self.lmax_out, self.kind == "SR"
         if not self.scaled:
-            return coaxial.Radials(compressed(self.radial, top, k * distance), singular, None), None
+            values = compressed(self.radial, top, k * distance)
+            return coaxial.Radials(values, singular, None), Factors()
         w, gamma = compress(top, k * distance)
-        factor = block_factors(self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales)
-        values = compressed(self.radial, top, w, gamma) * (
-            hankel_sign(self.hankel) if singular else 1
+        values = compressed(self.radial, top, w, gamma)
+        values *= hankel_sign(self.hankel) if singular else 1
+        factors = block_factors(
+            self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales
         )
-        return coaxial.Radials(values, singular, gamma), factor
+        return coaxial.Radials(values, singular, gamma), factors
 
     def coefficients(
         self, d: jax.Array, k: jax.Array, *scales: jax.Array
-    ) -> tuple[coaxial.Coefficients, jax.Array | None]:
-        """The coefficients along z and their block factors. Only a coaxial d may be negative."""
-        distance = jnp.abs(d)
+    ) -> tuple[coaxial.Coefficients, Factors]:
+        """The coefficients along z and their factors. Only a coaxial d may be negative."""
+        distance, tops = jnp.abs(d), (self.lmax, self.lmax_out)
         if self.equation == "laplace":
             # The recurrence does not depend on the distance then, and everything is real.
-            w = least_argument(self.lmax + self.lmax_out)
+            w = least_argument(sum(tops))
             coefficients = coaxial.laplace(*self.degrees, self.kind == "SR", w, d.dtype)
-            factor: jax.Array | None = block_factors(
-                self.kind, self.lmax, self.lmax_out, distance / w, 0 * distance, scales
-            )
+            factors = block_factors(self.kind, *tops, distance / w, 0 * distance, scales)
         else:
-            radial, factor = self.start(distance, k, *scales)
+            radial, factors = self.start(distance, k, *scales)
             coefficients = coaxial.helmholtz(*self.degrees, radial)
-        if self.along_z:
-            mirrored = sign(np.add.outer(range(self.lmax_out + 1), range(self.lmax + 1)))
-            signs = jnp.where(d < 0, mirrored[..., None], 1).astype(d.dtype)
-            factor = signs if factor is None else signs * factor
-        return coefficients, factor
+        if not self.along_z:
+            return coefficients, factors
+
+        def reversible(factor: jax.Array | None, top: int) -> jax.Array:
+            signs = jnp.where(d < 0, sign(np.arange(top + 1))[:, None], 1).astype(d.dtype)
+            return signs if factor is None else signs * factor
+
+        before, after = (
+            reversible(factors.before, self.lmax),
+            reversible(factors.after, self.lmax_out),
+        )
+        return coefficients, Factors(after, factors.blocks, before)
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
         tile = tile_shape(coeffs.shape, tile_width((self.lmax + self.lmax_out) // 2))
@@ -107,14 +114,14 @@ class Translation:
         self, coeffs: jax.Array, t: jax.Array, k: jax.Array, *scales: jax.Array
     ) -> jax.Array:
         d = t[:, 2] if self.along_z else length(t)
-        coefficients, factor = self.coefficients(d, k, *scales)
+        coefficients, factors = self.coefficients(d, k, *scales)
         kd = k * d if self.equation == "maxwell" else None
         rows = to_rows(coeffs)
         if self.along_z:
             orders = np.arange(count(self.lmax)), np.arange(count(self.lmax_out))
-            rows = shift(rows, coefficients, kd, factor, orders)
+            rows = shift(rows, coefficients, kd, factors, orders)
         else:
-            rows = translate_rows(rows, t, coefficients, kd, factor, (self.lmax, self.lmax_out))
+            rows = translate_rows(rows, t, coefficients, kd, factors, (self.lmax, self.lmax_out))
         return from_rows(rows, coeffs.shape[2])
 
     def rungs(self, k: jax.Array, scale_out: jax.Array) -> Rungs | None:

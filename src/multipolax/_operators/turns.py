@@ -16,7 +16,7 @@ from jax import lax
 from scipy.linalg import block_diag
 
 from multipolax._indexing import count, index, modes, sign, take
-from multipolax._operators.rows import lay_out, pack, powers, split, stage
+from multipolax._operators.rows import lay_out, pack, powers, split, stacked_product, stage
 
 
 class QuarterTurn(NamedTuple):
@@ -96,8 +96,7 @@ def _about_z(
 
 def _product(matrices: np.ndarray, rows: jax.Array) -> jax.Array:
     stacked = rows.reshape(*matrices.shape[:2], -1)
-    turned = jnp.matmul(matrices.astype(rows.dtype), stacked, precision=lax.Precision.HIGHEST)
-    return turned.reshape(rows.shape)
+    return stacked_product(matrices, stacked).reshape(rows.shape)
 
 
 def _about_x(rows: jax.Array, phases: jax.Array, sense: int, lmax: int) -> jax.Array:

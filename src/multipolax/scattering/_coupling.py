@@ -14,7 +14,7 @@ from multipolax._indexing import count, mirror, resize
 from multipolax._ladder import along, gradient_parts, vector_gradient_parts
 from multipolax._operators.primitive import Tangent, apply
 from multipolax._operators.tiling import even_share, tiled
-from multipolax._operators.variation import displacement
+from multipolax._operators.variation import displacement, known_zeros, total
 from multipolax.scattering import _convolution as convolution
 from multipolax.scattering import _gauge as gauge
 from multipolax.scattering._grid import Sites
@@ -31,6 +31,21 @@ class Geometry(NamedTuple):
     k: jax.Array
     exponents: jax.Array  # the gauge, (particles, degrees)
     spacing: jax.Array  # (3,); used only with sites
+
+
+def _displaced(
+    geometry: Geometry, dx: Tangent, dk: Tangent, coeffs: jax.Array, family: str, lmax: int
+) -> jax.Array:
+    """The gradient ladder along k δx_i + x_i δk at each particle, on gauged R or S coefficients."""
+    positions, k, exponents, _ = geometry
+    centred = positions - lax.stop_gradient(positions[..., :1, :])
+    step = displacement(False, centred, k[..., None], dx, None if dk is None else dk[..., None])
+    rungs = gauge.rungs(family, exponents, lmax + 1)
+    if coeffs.shape[-2] == 2:
+        parts = vector_gradient_parts(coeffs, lmax, rungs, jnp.ones_like(k)[..., None])
+    else:
+        parts = gradient_parts(coeffs, lmax, rungs.inserted())
+    return along((jnp.zeros_like(positions) if step is None else step)[..., None, :], parts)
 
 
 @dataclass(frozen=True)
@@ -63,24 +78,15 @@ class _Operator:
     def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, jax.Array]:
         """Moving particle i displaces what it receives, and oppositely what it sends.
 
-        So δW = D·W − W·D, where D is the gradient ladder along k δx_i + x_i δk at each particle.
+        So δW = D·W − W·D, where D is `_displaced`.
         """
-        (coeffs, positions, k, exponents, *_), geometry = primals, primals[1:]
-        lmax, lmax_out = self.link.lmax, self.link.lmax_out
-        dk = None if tangents[2] is None else tangents[2][..., None]
-        centred = positions - lax.stop_gradient(positions[..., :1, :])
-        step = displacement(False, centred, k[..., None], tangents[1], dk)
-        if step is None:
-            step = jnp.zeros_like(positions)
-
-        def displaced(values: jax.Array, family: str, top: int) -> jax.Array:
-            rungs = gauge.rungs(family, exponents, top + 1)
-            if self.link.vector:
-                parts = vector_gradient_parts(values, top, rungs, jnp.ones_like(k)[..., None])
-            else:
-                parts = gradient_parts(values, top, rungs.inserted())
-            return along(step[..., None, :], parts)
-
+        coeffs, geometry, lmax, lmax_out = (
+            primals[0],
+            primals[1:],
+            self.link.lmax,
+            self.link.lmax_out,
+        )
+        displaced = partial(_displaced, Geometry(*geometry[:4]), tangents[1], tangents[2])
         received = apply(self._with_degrees(lmax, lmax_out + 1), *primals)
         sent = -displaced(coeffs, "S", lmax + 1)
         if tangents[0] is not None:
@@ -112,7 +118,7 @@ class Coupling:
     def __call__(self, coeffs: jax.Array, geometry: Geometry) -> jax.Array:
         """W on coefficients (..., particles, P, modes); differentiable."""
         if coeffs.shape[-3] == 1:
-            return jnp.zeros_like(coeffs)
+            return resize(jnp.zeros_like(coeffs), self.link.lmax_out)
         if self.mesh is None:
             return apply(_Operator(self.link, self.sites, 1), coeffs, *geometry, 0)
         operator, names = _Operator(self.link, None, self.mesh.size), self.mesh.axis_names
@@ -130,3 +136,30 @@ class Coupling:
         if self.sites is None:
             return partial(self, geometry=geometry)
         return _by_fft(self.link, self.sites, geometry)
+
+
+def _regular(coupling: Coupling, coeffs: jax.Array, geometry: Geometry, more: int) -> jax.Array:
+    link = replace(coupling.link, singular=False, lmax_out=coupling.link.lmax + more)
+    return replace(coupling, link=link)(coeffs, geometry)
+
+
+def overlap(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Re(leftᴴ·right) over (..., particles, P, modes)."""
+    return (left.conj() * right).real.sum((-3, -2, -1))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def interference(coupling: Coupling, coeffs: jax.Array, geometry: Geometry) -> jax.Array:
+    """The power that pairs of particles radiate together: aᴴ·W·a, for the R→R coupling W."""
+    return overlap(coeffs, _regular(coupling, coeffs, geometry, 0))
+
+
+@partial(interference.defjvp, symbolic_zeros=True)
+def _interference_jvp(coupling: Coupling, primals: tuple, tangents: tuple) -> tuple:
+    """For real k and no gauge, W is Hermitian and D anti-Hermitian: one product serves, not two."""
+    (coeffs, geometry), lmax = primals, coupling.link.lmax
+    dcoeffs, dx, dk = known_zeros((tangents[0], *tangents[1][:2]))
+    extended = _regular(coupling, coeffs, geometry, 1)
+    received, moved = resize(extended, lmax), _displaced(geometry, dx, dk, extended, "R", lmax)
+    change = total(overlap(coeffs, moved), None if dcoeffs is None else overlap(dcoeffs, received))
+    return overlap(coeffs, received), 2 * change

@@ -12,6 +12,7 @@ from multipolax._operators import coaxial
 from multipolax._operators.rows import from_rows, stage, to_rows
 from multipolax._operators.tiling import even_share, tile_shape, tile_width, tiled
 from multipolax._operators.translation import translate_rows
+from multipolax._scaling import Factors
 from multipolax.scattering import _gauge as gauge
 from multipolax.special._bessel import compressed
 from multipolax.special._harmonics import length
@@ -57,7 +58,7 @@ class Link:
         """Translate [batch, column, P, mode] by t; exponents are [batch, target or source, l]."""
         coefficients, kd, factors = self._prepare(t, k, exponents.T)
         rows = stage(self._weighted)(to_rows(coeffs), factors[:, 1], False)
-        rows = translate_rows(rows, t, coefficients, kd, None, (self.lmax, self.lmax_out))
+        rows = translate_rows(rows, t, coefficients, kd, Factors(), (self.lmax, self.lmax_out))
         return from_rows(stage(self._weighted)(rows, factors[:, 0], False), 1 + self.vector)
 
     def matrices(self, t: jax.Array, k: jax.Array, exponents: jax.Array) -> jax.Array:
@@ -121,7 +122,9 @@ class Link:
                 )
                 return jnp.concatenate(list(both), 2)
 
-            rows = translate_rows(outgoing(), t, coefficients, kd, None, (self.lmax, self.lmax_out))
+            rows = translate_rows(
+                outgoing(), t, coefficients, kd, Factors(), (self.lmax, self.lmax_out)
+            )
             for end, arrived in enumerate(jnp.split(rows, 2, 2)):
                 arrived = self._weighted(arrived, factors[:, end] * fresh, end == 1)
                 total = lax.dynamic_update_slice_in_dim(

@@ -1,7 +1,6 @@
 """A solved cluster, and what can be observed of it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -18,7 +17,7 @@ from multipolax._setting import to_engine
 from multipolax._types import AnyArray, ArrayLike
 from multipolax.scattering import _gauge as gauge
 from multipolax.scattering._clearance import intrusion
-from multipolax.scattering._coupling import Coupling, Geometry
+from multipolax.scattering._coupling import Coupling, Geometry, interference, overlap
 from multipolax.scattering._record import Record
 from multipolax.scattering._tmatrix import CrossSections, TMatrix, require_lossless
 from multipolax.special._harmonics import harmonics, unit_vector
@@ -169,19 +168,12 @@ def _cross_sections(solution: Solution) -> CrossSections:
     """
     particles, geometry, exciting = solution._particles, solution._geometry, solution._exciting
 
-    def power(left: jax.Array, right: jax.Array) -> jax.Array:
-        return (left.conj() * right).real.sum((-3, -2, -1)) / (
-            solution._intensity * geometry.k.real**2
-        )
-
-    scattered = (
-        particles._scatter(exciting) * per_mode(gauge.power_of_two(-geometry.exponents))[:, None]
-    )
-    regular = replace(solution._coupling, link=replace(solution._coupling.link, singular=False))
-    others = regular(scattered, geometry._replace(exponents=jnp.zeros_like(geometry.exponents)))
-    hermitian = particles._replace(
-        _values=(particles._values + particles._transposed()._values.conj()) / 2
-    )
-    scattering = power(scattered, scattered + others)
-    absorption = -power(exciting, hermitian._scatter(exciting)) - power(scattered, scattered)
+    factors = per_mode(gauge.power_of_two(-geometry.exponents))[:, None]
+    scattered = particles._scatter(exciting) * factors
+    ungauged = geometry._replace(exponents=jnp.zeros_like(geometry.exponents))
+    conjugate = particles._transposed()._values.conj()
+    hermitian = particles._replace(_values=(particles._values + conjugate) / 2)
+    alone, flux = overlap(scattered, scattered), solution._intensity * geometry.k.real**2
+    scattering = (alone + interference(solution._coupling, scattered, ungauged)) / flux
+    absorption = -(alone + overlap(exciting, hermitian._scatter(exciting))) / flux
     return CrossSections(scattering + absorption, scattering, absorption)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from multipolax._types import AnyArray, Radial
 
@@ -29,6 +30,15 @@ def compress(lmax: int, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     size = jnp.abs(z)
     phase = jnp.where(size > 0, z / jnp.where(size > 0, size, 1), 1)
     return jnp.where(size < floor, floor * phase, z), jnp.minimum(size / floor, 1)
+
+
+@custom_vmap
+def _largest(counts: jax.Array) -> jax.Array:
+    """The maximum, over the axes of a `vmap` too, so that a loop or a branch stays a single one."""
+    return jnp.max(counts, initial=0)
+
+
+_largest.def_vmap(lambda size, batched, counts: (_largest(counts), False))
 
 
 def _odd_numbers(lmax: int, like: jax.Array) -> np.ndarray:
@@ -69,7 +79,7 @@ def _bessel_parts(
     past_turning = jnp.maximum(size, lmax) + 8 * jnp.cbrt(size) + 8
     damped = jnp.sqrt(lmax**2 + 48 * size**2 / loss) + 8
     start = jnp.where(upward | ~jnp.isfinite(size), 0, jnp.fmin(past_turning, damped))
-    top = jnp.max(start, initial=0).astype(int)
+    top = _largest(start.astype(int))
 
     def descend(above: jax.Array, odd: AnyArray) -> tuple[jax.Array, jax.Array]:
         pivot = odd + 2 - gamma * z * above
@@ -117,7 +127,7 @@ def _hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
         bessel = _bessel(lmax, w, gamma) * gamma**odd
         return jnp.where(growing, 2 * bessel - upward.conj(), upward)
 
-    return lax.cond(growing.any(), reflected, lambda: upward)
+    return lax.cond(_largest(growing.astype(int)) > 0, reflected, lambda: upward)
 
 
 def compressed(radial: Radial, lmax: int, w: jax.Array, gamma: AnyArray = 1.0) -> jax.Array:
