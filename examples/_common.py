@@ -1,0 +1,80 @@
+"""What the examples share: their options, an optimisation loop, and saving a picture."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+from scipy.optimize import least_squares
+from tqdm import tqdm, trange
+
+jax.config.update("jax_enable_x64", True)
+
+
+def parser(description, picture):
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--output", type=Path, default=Path(picture), help="where the picture goes")
+    result.add_argument("--small", action="store_true", help="a smaller, quicker problem")
+    return result
+
+
+def noisy(values, level, seed=0):
+    """The values plus complex Gaussian noise of `level` times their RMS, and its deviation."""
+    deviation = level * np.sqrt(np.mean(abs(values) ** 2) / 2)
+    noise = np.random.default_rng(seed).normal(size=(*values.shape, 2)) @ [1, 1j]
+    return values + deviation * noise, deviation
+
+
+def descend(loss, parameters, optimiser, steps, label="descending"):
+    """Run an optax optimiser on real or complex parameters. Returns them and the losses."""
+
+    @jax.jit
+    def step(parameters, state):
+        value, gradient = jax.value_and_grad(loss)(parameters)
+        # For a complex parameter, the way uphill is the conjugate of JAX's gradient.
+        updates, state = optimiser.update(optax.tree.conj(gradient), state, parameters)
+        return optax.apply_updates(parameters, updates), state, value
+
+    state, history = optimiser.init(parameters), []
+    for _ in (bar := trange(steps, desc=label)):
+        parameters, state, value = step(parameters, state)
+        history.append(float(value))
+        bar.set_postfix(loss=history[-1], refresh=False)
+    return parameters, np.array(history)
+
+
+def with_jacobian(residuals):
+    """One compiled program for a vector of residuals and their Jacobian in the first argument."""
+    return jax.jit(jax.jacfwd(lambda x, **fixed: (residuals(x, **fixed),) * 2, has_aux=True))
+
+
+def fit(program, start, label, **options):
+    """Least squares on a program from `with_jacobian`. SciPy backs off from a step to NaN."""
+    latest = {}
+
+    def residuals(x):
+        latest["jacobian"], values = jax.device_get(program(x))
+        bar.set_postfix(mean_square=np.mean(values**2), refresh=False)
+        bar.update()
+        return values
+
+    with tqdm(desc=label, unit=" steps") as bar:
+        return least_squares(residuals, start, lambda _: latest["jacobian"], **options)
+
+
+def standard_errors(result):
+    """Of a least-squares fit, for independent noise of one size: √diag(σ²(JᵀJ)⁻¹)."""
+    variance = result.fun @ result.fun / (result.fun.size - result.x.size)
+    return np.sqrt(variance * np.diag(np.linalg.inv(result.jac.T @ result.jac)))
+
+
+def figure(panels):
+    return plt.subplots(1, panels, figsize=(4.2 * panels, 3.8), layout="constrained")[1]
+
+
+def save(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    plt.savefig(path, dpi=90)
+    print(f"Saved {path}")

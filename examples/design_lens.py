@@ -1,0 +1,55 @@
+"""Move rigid spheres about until they focus sound on a point, keeping them apart."""
+
+import _common as common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from matplotlib.patches import Circle
+
+from multipolax import scattering
+
+options = common.parser(__doc__, "design_lens.png").parse_args()
+rows, columns, lmax, steps = (3, 2, 1, 30) if options.small else (9, 4, 4, 300)
+k, radius, gap = 2 * np.pi, 0.3, 0.2  # lengths are in wavelengths
+focus = np.array([3.0, 0, 0])
+start = 0.9 * (np.indices((columns, rows)).reshape(2, -1).T - [columns - 1, (rows - 1) / 2])
+
+
+def intensity(layout, points):
+    """Of the total pressure, for spheres in the plane z = 0 and a unit wave along x."""
+    spheres = scattering.hard_sphere(k, radius, lmax=lmax)
+    positions = jnp.pad(layout, [(0, 0), (0, 1)])
+    wave = scattering.PlaneWave([1, 0, 0])
+    solution = scattering.solve(spheres, positions, wave, tol=1e-6)
+    return abs(jnp.exp(1j * k * points[..., 0]) + solution.field(points)) ** 2
+
+
+def clearances(layout):
+    first, second = np.triu_indices(len(layout), 1)
+    return jnp.linalg.norm(layout[first] - layout[second], axis=-1) - 2 * radius
+
+
+def loss(layout):
+    """The penalty acts well before spheres touch, since overlapping ones have no solution."""
+    crowding = jnp.sum(jax.nn.relu(1 - clearances(layout) / gap) ** 2)
+    return 10 * crowding - intensity(layout, focus)
+
+
+optimiser = optax.adam(optax.cosine_decay_schedule(0.015, steps))
+layout, _ = common.descend(loss, jnp.asarray(start), optimiser, steps)
+
+x, y = np.linspace(-4.5, 5, 191), np.linspace(-4.75, 4.75, 191)
+plane = np.stack(np.meshgrid(x, y, [0.0]), -1)[:, :, 0]
+survey = jax.jit(lambda layout: intensity(layout, np.vstack([focus, *plane])))
+maps = {"start": (start, survey(start)), "design": (layout, survey(np.asarray(layout)))}
+for panel, (name, (centres, values)) in zip(common.figure(2), maps.items(), strict=True):
+    print(f"{name:7} intensity at the focus {values[0]:.2f}, least gap {clearances(centres).min():.3f}")
+    brightest = maps["design"][1][0]
+    image = panel.pcolormesh(x, y, values[1:].reshape(len(y), -1), cmap="magma", vmax=brightest)
+    for centre in centres:
+        panel.add_patch(Circle(centre, radius, color="0.8"))
+    panel.plot(*focus[:2], "c+")
+    panel.set(title=name, xlabel="x / λ", ylabel="y / λ", aspect="equal")
+panel.figure.colorbar(image, label="intensity / incident")
+common.save(options.output)

@@ -1,0 +1,103 @@
+"""Recover the positions, radii and complex index of spheres from noisy scattered light."""
+
+from functools import partial
+
+import _common as common
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.patches import Circle
+
+import multipolax as mx
+from multipolax import scattering
+
+options = common.parser(__doc__, "inverse_scattering.png").parse_args()
+count, lmax = (2, 2) if options.small else (4, 3)
+
+
+def pack(positions, radii, index):
+    return np.concatenate([np.ravel(positions[:count]), radii[:count], [index.real, index.imag]])
+
+
+def unpack(x):
+    return x[: 3 * count].reshape(count, 3), x[3 * count : -2], x[-2] + 1j * x[-1]
+
+
+truth = pack(
+    [[-1.1, -0.6, 0.3], [1.0, -0.9, -0.4], [0.7, 1.1, 0.5], [-0.8, 0.9, -0.2]],
+    [0.55, 0.4, 0.5, 0.35],
+    1.6 + 0.08j,
+)
+
+# Three beams along the axes, three frequencies, and a sphere of detectors.
+beams = scattering.PlaneWave(np.eye(3), np.roll(np.eye(3), 1, axis=1))
+wavenumbers = np.array([0.5, 1.0, 1.6]) * (0.6 if options.small else 1)
+detectors = 5 * mx.sphere_grid(3)[0]
+
+
+def fields(x, lmax):
+    """The scattered field [frequency, beam, detector, component]."""
+    positions, radii, index = unpack(x)
+
+    def at(k):
+        spheres = scattering.mie_sphere(k, radii, index, lmax=lmax)
+        return scattering.solve(spheres, positions, beams).field(detectors)
+
+    return jax.lax.map(at, wavenumbers)
+
+
+# The data come from a finer model than the fit's, so that the fit cannot match its own errors.
+print("Simulating the measurement, then compiling the fit.")
+clean = np.asarray(jax.jit(partial(fields, lmax=lmax + 3))(truth))
+data, deviations = map(np.array, zip(*map(common.noisy, clean, [0.03] * 3, range(3)), strict=True))
+
+
+def residuals(x, weights):
+    misfit = (fields(x, lmax) - data) * (weights / deviations)[:, None, None, None]
+    return jnp.append(misfit.real, misfit.imag)
+
+
+# Begin with small clear spheres on a ring. The lowest frequency has the fewest false minima, so it
+# goes first; χ² shows whether the fit has still ended in one, and then the ring is turned.
+program = common.with_jacobian(residuals)
+for turn in np.arange(6) / 6:
+    angles = 2 * np.pi * (np.arange(count) + turn) / count
+    ring = 2 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
+    x = start = pack(ring, [0.3] * count, 1.3 + 0j)
+    for label, weights in (("low frequency", [1.0, 0, 0]), ("all frequencies", [1.0, 1, 1])):
+        result = common.fit(partial(program, weights=np.array(weights)), x, label, ftol=1e-4)
+        x = result.x
+    print(f"χ² per reading: {np.mean(result.fun**2):.3f}")
+    if np.mean(result.fun**2) < 1.2:
+        break
+else:
+    raise SystemExit("No start explained the data.")
+errors = common.standard_errors(result)
+
+# The data do not say which sphere is which: list the true ones in the order of the nearest fits.
+true_positions, true_radii, true_index = unpack(truth)
+order = np.linalg.norm(unpack(x)[0][:, None] - true_positions, axis=-1).argmin(1)
+matched = pack(true_positions[order], true_radii[order], true_index)
+names = [f"{axis}{i}" for i in range(count) for axis in "xyz"] + [f"r{i}" for i in range(count)]
+names += ["Re_n", "Im_n"]
+print(f"{'':5}{'start':>9}{'truth':>9}{'fit':>9}{'error bar':>11}")
+for name, *values, error in zip(names, start, matched, x, errors, strict=True):
+    print(f"{name:5}" + "".join(f"{value:9.4f}" for value in values) + f"{error:11.4f}")
+
+plan, pulls = common.figure(2)
+styles = {
+    "start": (start, {"fill": False, "color": "0.5", "linestyle": ":"}),
+    "truth": (truth, {"color": "C0", "alpha": 0.35}),
+    "fit": (x, {"fill": False, "color": "C3"}),
+}
+for label, (parameters, style) in styles.items():
+    for position, radius in zip(*unpack(parameters)[:2], strict=True):
+        circle = plan.add_patch(Circle(position[:2], radius, **style))
+    circle.set_label(label)
+plan.set(xlim=(-2.6, 2.6), ylim=(-2.6, 2.6), xlabel="x", ylabel="y", aspect="equal")
+plan.legend(loc="upper right", fontsize="small")
+pulls.errorbar(names, x - matched, errors, fmt="o", color="C3")
+pulls.axhline(0, color="0.5", linewidth=1)
+pulls.tick_params("x", rotation=90)
+pulls.set(ylabel="fit − truth, with one standard error")
+common.save(options.output)
