@@ -44,7 +44,9 @@ plane = np.stack(np.meshgrid(x, y, [0.0]), -1)[:, :, 0]
 survey = jax.jit(lambda layout: intensity(layout, np.vstack([focus, *plane])))
 maps = {"start": (start, survey(start)), "design": (layout, survey(np.asarray(layout)))}
 for panel, (name, (centres, values)) in zip(common.figure(2), maps.items(), strict=True):
-    print(f"{name:7} intensity at the focus {values[0]:.2f}, least gap {clearances(centres).min():.3f}")
+    print(
+        f"{name:7} intensity at the focus {values[0]:.2f}, least gap {clearances(centres).min():.3f}"
+    )
     brightest = maps["design"][1][0]
     image = panel.pcolormesh(x, y, values[1:].reshape(len(y), -1), cmap="magma", vmax=brightest)
     for centre in centres:

@@ -41,7 +41,11 @@ def direct_sum(k=0):
 lmax = 6 if options.small else 24
 degrees = np.arange(0, lmax + 1, 2)
 kept = mx.modes(lmax)[0] <= degrees[:, None]
-cases = {"Laplace": (mx.laplace,), "k = 0.001": (mx.helmholtz, 1e-3), "k = 10": (mx.helmholtz, 10.0)}
+cases = {
+    "Laplace": (mx.laplace,),
+    "k = 0.001": (mx.helmholtz, 1e-3),
+    "k = 10": (mx.helmholtz, 10.0),
+}
 errors = {}
 for name, (waves, *k) in tqdm(cases.items(), desc="passes"):
     exact = direct_sum(*k)

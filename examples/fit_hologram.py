@@ -54,7 +54,9 @@ else:
 # The fringes are symmetric about the sphere, so the image's convolution with itself peaks there.
 fringes = np.fft.rfft2(image - image.mean(), 2 * np.array(image.shape), (0, 1))
 peak = np.unravel_index(np.fft.irfft2(fringes**2).argmax(), 2 * np.array(image.shape))
-centre = [np.interp(at / 2, np.arange(len(axis)), axis) for at, axis in zip(peak, (x, y), strict=True)]
+centre = [
+    np.interp(at / 2, np.arange(len(axis)), axis) for at, axis in zip(peak, (x, y), strict=True)
+]
 start = np.array([*centre, options.height, options.radius, options.index, 0.7])
 
 program = common.with_jacobian(lambda parameters: jnp.ravel(hologram(parameters) - image))

@@ -42,7 +42,11 @@ for name, *values in zip("xyzk", *columns, strict=True):
 
 plan, progress = common.figure(2)
 plan.scatter(*microphones.T[:2], s=8, color="0.6", label="microphones")
-for parameters, label, marker in ((start, "start", "s"), (truth, "truth", "o"), (found, "fit", "+")):
+for parameters, label, marker in (
+    (start, "start", "s"),
+    (truth, "truth", "o"),
+    (found, "fit", "+"),
+):
     plan.plot(*parameters["position"][:2], marker, markersize=10, label=label)
 plan.set(xlabel="x", ylabel="y", aspect="equal")
 plan.legend(loc="upper left", fontsize="small")

@@ -132,5 +132,7 @@ def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.
 
 
 def faster_method(operator: Translation) -> str:
-    """The method that measures faster; see the performance page."""
-    return "rotation" if operator.lmax <= 12 else "recurrence"
+    """The method that measures faster. Rotation vectorises better, but does more arithmetic."""
+    lmax, lmax_out = operator.lmax, operator.lmax_out
+    nearly_square = 0.8 * lmax <= lmax_out <= 4 * (lmax + 1)
+    return "rotation" if nearly_square and max(lmax, lmax_out) <= 40 else "recurrence"
