@@ -10,7 +10,7 @@ from matplotlib.patches import Circle
 from multipolax import scattering
 
 options = common.parser(__doc__, "design_lens.png").parse_args()
-rows, columns, lmax, steps = (3, 2, 1, 30) if options.small else (9, 4, 4, 300)
+rows, columns, lmax, steps = (5, 2, 2, 150) if options.small else (9, 4, 4, 300)
 k, radius, gap = 2 * np.pi, 0.3, 0.2  # lengths are in wavelengths
 focus = np.array([3.0, 0, 0])
 start = 0.9 * (np.indices((columns, rows)).reshape(2, -1).T - [columns - 1, (rows - 1) / 2])
@@ -44,9 +44,8 @@ plane = np.stack(np.meshgrid(x, y, [0.0]), -1)[:, :, 0]
 survey = jax.jit(lambda layout: intensity(layout, np.vstack([focus, *plane])))
 maps = {"start": (start, survey(start)), "design": (layout, survey(np.asarray(layout)))}
 for panel, (name, (centres, values)) in zip(common.figure(2), maps.items(), strict=True):
-    print(
-        f"{name:7} intensity at the focus {values[0]:.2f}, least gap {clearances(centres).min():.3f}"
-    )
+    least_gap = clearances(centres).min()
+    print(f"{name:7} intensity at the focus {values[0]:.2f}, least gap {least_gap:.3f}")
     brightest = maps["design"][1][0]
     image = panel.pcolormesh(x, y, values[1:].reshape(len(y), -1), cmap="magma", vmax=brightest)
     for centre in centres:

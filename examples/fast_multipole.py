@@ -1,4 +1,4 @@
-"""One pass of the fast multipole method, for Laplace and Helmholtz, and its error against degree."""
+"""One fast-multipole pass, for Laplace and Helmholtz, and its error against degree."""
 
 from functools import partial
 from itertools import product
@@ -22,7 +22,7 @@ charges = rng.normal(size=(8, 20))
 
 @partial(jax.jit, static_argnums=(0, 1))
 def one_pass(waves, lmax, kept, *k):
-    """The field at the targets. Masks in `kept` cut the expansions off: one program, all degrees."""
+    """The field at the targets. Masks in `kept` cut the expansions off at each degree."""
     child, parent = 0.5, 1.0  # the size of a box is the scale of its expansions
     each = waves.point_source(sources, *k, kind="S", lmax=lmax, scale=child)
     small = (charges[..., None] * each).sum(1) * kept[:, None]

@@ -1,0 +1,150 @@
+"""Benchmarks of the solver: unit spheres of index 1.5 + 0.01i at k = 1, to a residual of 1e-8."""
+
+from functools import partial
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+
+import peers
+import processes
+from harness import Compiled, duration, in_own_process, peak_memory, race, versus
+from multipolax import scattering
+from support import packing, relative_error
+
+
+def solve(positions, lmax, beams=2, radius=1.0, index=peers.INDEX, **options):
+    spheres = scattering.mie_sphere(1.0, radius, index, lmax=lmax)
+    light = scattering.PlaneWave([0, 0, 1], np.resize(np.eye(3)[:2], (beams, 3)))
+    return scattering.solve(spheres, positions, light, tol=1e-8, **options)
+
+
+def extinction(positions, lmax, **options):
+    return solve(positions, lmax, **options).cross_sections().extinction.mean()
+
+
+def _against(name, peer, case, ours, part=lambda result: result):
+    results = []
+    own, theirs = race(ours, lambda: results.append(peer()))
+    difference = relative_error(results[-1], part(ours()))
+    return versus(case, own, name, theirs, difference, 1e-4, ours)
+
+
+def clusters():
+    # treams and miepy store the whole matrix, which at lmax 8 would take them many minutes.
+    everyone = {"MSTM": "pymstm", "treams-rs": "treams_rs", "miepy": "miepy", "treams": "treams"}
+    for count, lmax, rivals in ((100, 4, 3), (100, 8, 2), (20, 4, 4), (2, 4, 3)):
+        positions, case = packing(count), f"{count} spheres, lmax {lmax}"
+        ours = Compiled(partial(extinction, lmax=lmax), positions)
+        for name, module in list(everyone.items())[:rivals]:
+            if find_spec(module):
+                peer = partial(getattr(peers, module.removeprefix("py")), positions, lmax)
+                yield _against(name, peer, case, ours)
+        if count == 100 and find_spec("treams_rs"):
+            ours = Compiled(jax.grad(partial(extinction, lmax=lmax)), positions)
+            peer = partial(peers.treams_rs, positions, lmax, gradient=True)
+            yield _against("treams-rs", peer, f"{case}, gradient", ours, lambda g: g[:, :2])
+
+
+def solver_methods():
+    for count, lmax, beams in (
+        (10, 1, 1),
+        (100, 1, 1),
+        (4, 3, 1),
+        (20, 3, 1),
+        (20, 3, 16),
+        (10, 6, 1),
+    ):
+        methods = ("direct", "iterative", "auto")
+        programs = [
+            Compiled(partial(solve, lmax=lmax, beams=beams, method=method), packing(count))
+            for method in methods
+        ]
+        direct, iterative = map(duration, race(*programs[:2]))
+        chosen = "iterative" if programs[2]().steps.any() else "direct"
+        yield {
+            "spheres": count,
+            "lmax": lmax,
+            "illuminations": beams,
+            "direct": direct,
+            "iterative": iterative,
+            '"auto" takes': chosen,
+        }
+
+
+def _size(case, function, argument, beams):
+    def observed(argument):
+        solution = function(argument)
+        return solution.cross_sections().extinction.mean(), solution.steps.max()
+
+    value = Compiled(observed, argument)
+    both = Compiled(jax.value_and_grad(observed, has_aux=True), argument)
+    results = []
+    times = race(lambda: results.append(value()), lambda: results.append(both()))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+    steps = int(results[0][1])
+    yield {
+        "cluster": case,
+        "illuminations": beams,
+        "steps": steps,
+        "solve": duration(times[0]),
+        "per step": duration(times[0] / steps),
+        "with gradient": duration(times[1]),
+        "compile": f"{value.compile_time}; {both.compile_time}",
+        "process peak": peak_memory(),
+    }
+
+
+def _cloud(count, lmax):
+    function = partial(solve, lmax=lmax, method="iterative")
+    yield from _size(f"{count} spheres, lmax {lmax}", function, packing(count), 2)
+
+
+def _grid(side):
+    def function(radii):
+        grid = scattering.Grid((side,) * 3, 2.5)
+        return solve(grid, 2, beams=1, radius=radii, index=1.1 + 0.01j)
+
+    yield from _size(f"{side}³ grid, lmax 2", function, np.full(side**3, 1.0), 1)
+
+
+def sizes():
+    """The gradient is in all positions; on the grids, whose index is 1.1 + 0.01i, in all radii."""
+    for count, lmax in ((100, 4), (100, 8), (1000, 4)):
+        yield from in_own_process(_cloud, count, lmax)
+    for side in (8, 16, 32):
+        yield from in_own_process(_grid, side)
+
+
+def grid_products():
+    """The private kernel and product, since `solve` does not show them."""
+    from multipolax.scattering import _convolution, _pairs
+
+    link = _pairs.Link(True, True, 2, 2)
+    for side in (8, 16, 32):
+        sites, exponents = scattering.Grid((side,) * 3, 1.0)._sites, np.zeros((side**3, 3))
+        build = Compiled(partial(_convolution.kernel, link, sites), np.full(3, 2.5), 1.0, exponents)
+        kernel, coeffs = build(), np.ones((side**3, 2, 9), complex)
+        product = Compiled(
+            lambda g, *rest, s=sites: _convolution.convolve(g, s, *rest), kernel, coeffs, exponents
+        )
+        building, time = race(build, product)
+        whole = kernel.spectrum[0, 0, 0].nbytes * (2 * side) ** 3
+        yield {
+            "grid": f"{side}³",
+            "kernel": duration(building),
+            "product": duration(time),
+            "product / N log₂N": duration(time / (side**3 * np.log2(side**3))),
+            "octant": f"{kernel.spectrum.nbytes / 1e6:.1f} MB",
+            "all eight": f"{whole / 1e6:.1f} MB",
+        }
+
+
+def two_processes():
+    """Value and gradient for 400 spheres at lmax 4, with a core for each process."""
+    if processes.permitted():
+        one, two = (processes.run(count, 400, 4)[0] for count in (1, 2))
+        assert relative_error(two["gradient"], one["gradient"]) < 1e-8
+        for count, report in ((1, one), (2, two)):
+            ratio = f"{one['seconds'] / report['seconds']:.2f}"
+            yield {"processes": count, "time": duration(report["seconds"]), "speed-up": ratio}
