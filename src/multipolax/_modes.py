@@ -60,7 +60,7 @@ def suggest_lmax(size: float, tol: float = 1e-8) -> int:
 
     Examples:
         >>> mx.suggest_lmax(10.0, tol=1e-6)
-        25
+        24
     """
     if checks.is_traced(size) or checks.is_traced(tol):
         raise TypeError(

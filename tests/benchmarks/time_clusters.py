@@ -77,12 +77,11 @@ def _size(case, function, argument, beams):
         solution = function(argument)
         return solution.cross_sections().extinction.mean(), solution.steps.max()
 
-    value = Compiled(observed, argument)
     both = Compiled(jax.value_and_grad(observed, has_aux=True), argument)
-    results = []
+    results, peak, value = [both()], peak_memory(), Compiled(observed, argument)
     times = race(lambda: results.append(value()), lambda: results.append(both()))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
-    steps = int(results[0][1])
+    steps = int(results[1][1])
     yield {
         "cluster": case,
         "illuminations": beams,
@@ -91,7 +90,7 @@ def _size(case, function, argument, beams):
         "per step": duration(times[0] / steps),
         "with gradient": duration(times[1]),
         "compile": f"{value.compile_time}; {both.compile_time}",
-        "process peak": peak_memory(),
+        "process peak": peak,
     }
 
 

@@ -124,10 +124,12 @@ def test_inside_scan_and_checkpoint():
 def test_reverse_mode_stores_a_few_expansions_and_no_history():
     coeffs, t = random_complex(2048, 13**2), np.tile(SHIFT, (2048, 1))
 
-    def loss(*arguments):
-        return abs(helmholtz.translate(*arguments, kind="SR")).sum()
+    def pull_back(cotangent, *arguments):
+        return jax.vjp(lambda *each: helmholtz.translate(*each, kind="SR"), *arguments)[1](
+            cotangent
+        )
 
-    program = jax.jit(jax.grad(loss, (0, 1, 2))).lower(coeffs, t, 1.3).compile()
-    # The result, its cotangent and that one's mirror, three ladder terms, and room for one tile.
+    program = jax.jit(pull_back).lower(coeffs, coeffs, t, 1.3).compile()
+    # The result, the cotangent's mirror, three ladder terms, and room for one tile.
     # The history of a scan would take at least one expansion for each degree.
     assert program.memory_analysis().temp_size_in_bytes < 7 * coeffs.nbytes

@@ -133,13 +133,13 @@ def test_cluster_tmatrix_scatters_as_the_cluster_does():
 
 
 def test_many_particles_and_restarts_agree_with_lu():
-    """Resonant bubbles need more steps than one cycle of GMRES holds."""
     spheres, positions = scattering.soft_sphere(2.0, 1.0, lmax=1), packing(141)
     direct, iterative = (
         solve(spheres, positions, PlaneWave(OBLIQUE), method=method, tol=1e-12)
         for method in ("direct", "iterative")
     )
     assert_close(iterative.coefficients, direct.coefficients, 1e-10)
+    assert iterative.steps > 200  # a cycle of GMRES holds at most 120
 
 
 def test_single_precision():

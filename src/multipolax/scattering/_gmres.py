@@ -76,7 +76,8 @@ def gmres(
         return _Arnoldi(step + 1, basis, hessenberg, null, active, steps)
 
     def cycle(carry: tuple) -> tuple:
-        basis, residual, steps, pending = carry
+        solution, residual, steps, pending = carry
+        basis = jnp.zeros_like(rhs, shape=(longest + 2, columns, unknowns)).at[0].set(solution)
         # Steps not taken leave unit columns, which do not disturb the least-squares problem.
         identity = (slots[:, None, None] == slots) + jnp.zeros_like(rhs, shape=(columns, 1))
         start = _Arnoldi(
@@ -85,20 +86,16 @@ def gmres(
         state = lax.while_loop(lambda state: state.active.any(), extend, start)
         matrix = state.hessenberg.transpose(1, 2, 0)
         latest = jnp.where(pending, matrix[:, 0, 0].real, residual)
-        pending = (state.steps > steps + 1) & (
-            latest < residual
-        )  # give up when a cycle gains nothing
+        # A column is done once it needs no step, and is given up when a cycle gains nothing.
+        pending = (state.steps > steps + 1) & (latest < residual)
         triangle = jnp.linalg.qr(jnp.roll(matrix, -1, -1), mode="r")
         weights = solve_triangular(triangle[:, :-1, :-1], triangle[:, :-1, -1:])
 
         def add(i: jax.Array, solution: jax.Array) -> jax.Array:
             return solution + jnp.where(pending[:, None], weights[:, i] * state.basis[i + 1], 0)
 
-        solution = lax.fori_loop(0, state.step - 1, add, state.basis[0])
-        return state.basis.at[0].set(solution), latest, state.steps, pending
+        return lax.fori_loop(0, state.step - 1, add, solution), latest, state.steps, pending
 
-    basis = jnp.zeros_like(rhs, shape=(longest + 2, columns, unknowns)).at[0].set(rhs)
     blank = jnp.zeros_like(rhs[:, 0].real)
-    start = basis, blank + jnp.inf, blank.astype(int), blank == 0
-    basis, residual, steps, _ = lax.while_loop(lambda carry: carry[3].any(), cycle, start)
-    return Outcome(basis[0], residual, steps)
+    start = rhs, blank + jnp.inf, blank.astype(int), blank == 0
+    return Outcome(*lax.while_loop(lambda carry: carry[3].any(), cycle, start)[:3])

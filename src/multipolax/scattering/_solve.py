@@ -83,10 +83,10 @@ def _screen_cluster(guard: Guard, particles: TMatrix, positions: Any, centres: A
 
 
 def _direct_is_faster(number: int, modes: int, lmax: int, illuminations: int) -> bool:
-    """Compare seconds fitted to measurements, for 40 steps; see the manual's page on scale."""
+    """Compare seconds fitted to measurements, for 25 steps; see the manual's page on scale."""
     unknowns = number * modes
     direct = 1e-10 * unknowns**3 + 4.5e-8 * unknowns**2
-    iterative = 40 * (6e-5 + 1.7e-9 * (1 + illuminations) * number * unknowns * (lmax + 8))
+    iterative = 25 * (6e-5 + 1.7e-9 * (1 + illuminations) * number * unknowns * (lmax + 8))
     return direct < iterative and 4 * _system.direct_bytes(unknowns) < device_bytes()
 
 

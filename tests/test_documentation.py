@@ -1,0 +1,55 @@
+"""The code in docstrings, in the README and in the manual runs, and what they name exists."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from operator import attrgetter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import multipolax as mx
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCTESTS = [
+    each
+    for module in pkgutil.walk_packages(mx.__path__, "multipolax.")
+    for each in doctest.DocTestFinder().find(
+        importlib.import_module(module.name), globs={"mx": mx, "np": np}
+    )
+    if each.examples
+]
+
+
+def code_of(page):
+    """The `python` blocks of a page, as one program. Blocks marked `py` need several hosts."""
+    text = page.read_text(encoding="utf-8")
+    return "".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+
+
+@pytest.mark.parametrize("example", DOCTESTS, ids=attrgetter("name"))
+def test_docstring(example):
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=attrgetter("name"))
+def test_page_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    """Each `print` is followed by its output, in a comment."""
+    monkeypatch.chdir(tmp_path)
+    code = code_of(page)
+    exec(compile(code, page.name, "exec"), {})
+    promised = re.findall(r"print\(.*\)  # (.*)", code)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_the_table_of_papers_names_real_functions_and_tests():
+    table = (ROOT / "docs/papers.md").read_text(encoding="utf-8")
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*/test_*.py"))
+    named = set(re.findall(r"`(test_\w+)`", table))
+    assert named
+    assert not named - set(re.findall(r"def (test_\w+)", tests))
+    assert all(attrgetter(name)(mx) for name in re.findall(r"`mx\.([\w.]+)`", table))
