@@ -97,8 +97,10 @@ def momentum_parts(values: AnyArray, *, waves: bool = False) -> list[jax.Array]:
 
 def along(vector: AnyArray, parts: list[jax.Array]) -> jax.Array:
     """Dot product of a Cartesian (..., 3) vector with an operator given by its parts."""
-    x, y, z = (vector[..., axis, None] for axis in range(3))
-    return (x - 1j * y) / 2 * parts[0] + z * parts[1] + (x + 1j * y) / 2 * parts[2]
+    x, y, z = jnp.unstack(vector, axis=-1)
+    # As one complex array: for a real z, XLA would store the real and imaginary parts of its term.
+    shares = jnp.stack([(x - 1j * y) / 2, z, (x + 1j * y) / 2])[..., None]
+    return shares[0] * parts[0] + shares[1] * parts[1] + shares[2] * parts[2]
 
 
 def cartesian(parts: list[jax.Array]) -> jax.Array:

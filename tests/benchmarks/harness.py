@@ -54,7 +54,7 @@ def versus(case, ours, peer, theirs, difference, tolerance, compiled):
         "ours": duration(ours),
         "peer": peer,
         "theirs": duration(theirs),
-        "speed-up": float(f"{theirs / ours:.3g}"),
+        "speed-up": f"{float(f'{theirs / ours:.2g}'):g}",
         "difference": f"{difference:.0e}",
         "compile": compiled.compile_time,
     }

@@ -44,7 +44,7 @@ def plot(rows, path):
 
     _, axes = plt.subplots(figsize=(8, 1 + 0.22 * len(rows)), layout="constrained")
     labels = [f"{row['case']} · {row['peer']}" for row in rows]
-    ratios = [row["speed-up"] for row in rows]
+    ratios = [float(row["speed-up"]) for row in rows]
     colours = ["C0" if ratio >= 1 else "C3" for ratio in ratios]
     axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
     axes.set(xscale="log", xlabel="peer's time / ours", ylim=(len(rows), -1))

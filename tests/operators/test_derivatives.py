@@ -132,4 +132,4 @@ def test_reverse_mode_stores_a_few_expansions_and_no_history():
     program = jax.jit(pull_back).lower(coeffs, coeffs, t, 1.3).compile()
     # The result, the cotangent's mirror, three ladder terms, and room for one tile.
     # The history of a scan would take at least one expansion for each degree.
-    assert program.memory_analysis().temp_size_in_bytes < 7 * coeffs.nbytes
+    assert program.memory_analysis().temp_size_in_bytes < 6 * coeffs.nbytes
