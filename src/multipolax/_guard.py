@@ -18,7 +18,7 @@ from multipolax._indexing import batch_first
 from multipolax._types import AnyArray, ArrayLike
 
 # A stand-in for a bad vector, off every symmetry plane so that no derivative vanishes by chance.
-_SOME_DIRECTION = np.array([2, 3, 6]) / 7
+SOME_DIRECTION = np.array([2, 3, 6]) / 7
 
 
 def slack() -> float:
@@ -28,10 +28,10 @@ def slack() -> float:
 
 def on_host(value: AnyArray) -> AnyArray:
     """A NumPy copy of a known array, on which arithmetic stays known under jit."""
-    local = (
-        isinstance(value, jax.Array) and not checks.is_traced(value) and value.is_fully_addressable
-    )
-    return np.asarray(value) if local else value
+    known = value.to_concrete_value() if checks.is_traced(value) else value  # a bare `grad` has one
+    if known is None or not getattr(known, "is_fully_addressable", True):
+        return value
+    return np.asarray(known)
 
 
 def is_finite(value: AnyArray) -> AnyArray:
@@ -76,13 +76,14 @@ def spoil(values: AnyArray, valid: AnyArray, rank: int = 0) -> jax.Array:
     return _taint(values, valid) + jnp.where(valid, 0, _nan(values))
 
 
-@jax.custom_jvp
+_passing_where = jax.custom_jvp(lambda value, valid, stand_in: jnp.where(valid, value, stand_in))
+_passing_where.defjvp(lambda primals, tangents: (_passing_where(*primals), tangents[0]))
+
+
+@jax.jit  # a bare custom_jvp fails on a NumPy array that `vmap` maps over under jit
 def substitute(value: jax.Array, valid: jax.Array, stand_in: AnyArray) -> jax.Array:
     """`where(valid, value, stand_in)`, but with derivatives that pass through everywhere."""
-    return jnp.where(valid, value, stand_in)
-
-
-substitute.defjvp(lambda primals, tangents: (substitute(*primals), tangents[0]))
+    return _passing_where(value, valid, stand_in)
 
 
 class Guard:
@@ -132,10 +133,10 @@ class Guard:
         value = checks.real_array(name, value, 3)
         if nonzero is None:
             return self.screen(
-                name, value, lambda v: is_finite(v[..., 0]), "finite", _SOME_DIRECTION
+                name, value, lambda v: is_finite(v[..., 0]), "finite", SOME_DIRECTION
             )
         demand = f"finite and nonzero{nonzero}"
-        return self.screen(name, value, lambda v: (v != 0).any(-1), demand, _SOME_DIRECTION)
+        return self.screen(name, value, lambda v: (v != 0).any(-1), demand, SOME_DIRECTION)
 
     def unit_vector(self, name: str, value: ArrayLike) -> AnyArray:
         """A real or complex vector with d·d = 1 to three digits, which the caller then perfects."""
@@ -144,7 +145,7 @@ class Guard:
             checks.real_or_complex_array(name, value, 3),
             lambda d: abs((d * d).sum(-1) - 1) <= 1e-3 + slack() * (abs(d) ** 2).sum(-1),
             "a unit vector, d·d = 1: divide it by its length",
-            _SOME_DIRECTION,
+            SOME_DIRECTION,
         )
 
     def polarization(self, value: ArrayLike, direction: AnyArray) -> AnyArray:

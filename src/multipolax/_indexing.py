@@ -29,6 +29,11 @@ def modes(lmax: int, lmin: int = 0) -> tuple[np.ndarray, np.ndarray]:
     return l, np.arange(lmin**2, count(lmax)) - index(l, 0)
 
 
+def leading_degrees(lmax: int, like: AnyArray) -> np.ndarray:
+    """0…lmax in the precision of `like`, along a new axis before all of its own."""
+    return np.arange(lmax + 1, dtype=like.real.dtype).reshape(-1, *[1] * like.ndim)
+
+
 def sign(power: AnyArray) -> AnyArray:
     """(−1)^power, for integers."""
     return 1 - 2 * (power % 2)

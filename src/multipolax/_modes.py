@@ -47,6 +47,10 @@ def mode_index(l: ArrayLike, m: ArrayLike) -> AnyArray:
     return _indexing.index(l, m)
 
 
+def _is_real_number(value: ArrayLike) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+
+
 def suggest_lmax(size: float, tol: float = 1e-8) -> int:
     """Degree that resolves waves in a ball with |k|·radius = `size`.
 
@@ -66,10 +70,10 @@ def suggest_lmax(size: float, tol: float = 1e-8) -> int:
         raise TypeError(
             "suggest_lmax needs known values, since degrees are static: call it outside jit."
         )
-    if np.ndim(size) or np.iscomplexobj(size) or not 0 <= size < 1e9:
+    if not _is_real_number(size) or not 0 <= size < 1e9:
         raise ValueError(f"size must be one real number |k|·radius from 0 to 1e9, got {size!r}.")
-    if not 0 < tol < 1:
-        raise ValueError(f"tol must lie between 0 and 1, got {tol!r}.")
+    if not _is_real_number(tol) or not 0 < tol < 1:
+        raise ValueError(f"tol must be one number between 0 and 1, got {tol!r}.")
     # The terms (2l+1) j_l P_l of a plane wave are positive past l = size and fall ever faster.
     l = int(size) + np.arange(int(100 * np.cbrt(size)) + 200)
     tails = np.cumsum(((2 * l + 1) * abs(spherical_jn(l, float(size))))[::-1])[::-1]

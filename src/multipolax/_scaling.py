@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._indexing import leading_degrees
 from multipolax._ladder import Rungs
 from multipolax._types import AnyArray
 
@@ -35,10 +36,6 @@ def running_product(terms: jax.Array) -> jax.Array:
     return lax.scan(lambda total, term: (total * term,) * 2, jnp.ones_like(terms[0]), terms)[1]
 
 
-def _degrees(lmax: int, like: jax.Array) -> np.ndarray:
-    return np.arange(lmax + 1, dtype=like.real.dtype).reshape(-1, *[1] * like.ndim)
-
-
 def hankel_sign(hankel: int) -> complex:
     """The ±i of c_S."""
     return 1j if hankel == 1 else -1j
@@ -46,20 +43,20 @@ def hankel_sign(hankel: int) -> complex:
 
 def regular_factor(lmax: int, inverse: jax.Array) -> jax.Array:
     """c_R for kρ = 1/inverse, degree first."""
-    l = _degrees(lmax, inverse)
+    l = leading_degrees(lmax, inverse)
     return running_product(jnp.where(l > 0, (2 * l + 1) * inverse, 1))
 
 
 def singular_factor(lmax: int, size: jax.Array) -> jax.Array:
     """c_S without its ±i for kρ = size, degree first."""
-    return running_product(size / abs(2 * _degrees(lmax, size) - 1))
+    return running_product(size / abs(2 * leading_degrees(lmax, size) - 1))
 
 
 def _regular_blocks(
     lmax: int, lmax_out: int, unit: jax.Array, wave: jax.Array, old: jax.Array, new: jax.Array
 ) -> jax.Array:
     """Factors [l, n] for R→R, built outward from the diagonal so that t = 0 is no special case."""
-    l, n = _degrees(lmax_out, unit)[:, None], _degrees(lmax, unit)[:, None]
+    l, n = leading_degrees(lmax_out, unit)[:, None], leading_degrees(lmax, unit)[:, None]
     diagonal = (new / old) ** np.minimum(l, n.swapaxes(0, 1))
     lower = running_product(jnp.where(l > n.swapaxes(0, 1), wave * new / (2 * l + 1), 1))
     upper = running_product(jnp.where(n > l.swapaxes(0, 1), (2 * n + 1) * unit / old, 1))
@@ -74,7 +71,7 @@ def block_factors(
     `unit` is γ/k, `wave` is γk, and `scales` holds the old and the new ρ. S→R lacks its ±i.
     """
     old, new = scales
-    l, n = _degrees(lmax_out, unit), _degrees(lmax, unit)
+    l, n = leading_degrees(lmax_out, unit), leading_degrees(lmax, unit)
     if kind == "SR":
         targets = running_product(jnp.where(l > 0, new / unit / (2 * l + 1), 1))
         return Factors(after=targets, before=singular_factor(lmax, old / unit))

@@ -17,6 +17,8 @@ def translate(coeffs=ONES, t=SHIFT, k=K, kind="SR", **options):
 
 
 REFUSALS = [
+    (lambda: mx.suggest_lmax("3"), "one real number"),
+    (lambda: mx.suggest_lmax(3, [0.1, 0.2]), "one number"),
     (lambda: translate(np.ones(5)), "5 modes"),
     (lambda: translate(1.0), "shape"),
     (lambda: translate(["a"]), "numeric"),

@@ -38,6 +38,14 @@ def test_nested_vmap_over_any_axis():
     assert_close(mapped, one_by_one(coeffs.T, t[:, None]))
 
 
+def test_vmap_over_a_numpy_constant_under_jit():
+    def moved(t):
+        return helmholtz.translate([1.0], t, K, kind="SR")
+
+    t = random_real(2, 3)
+    assert_close(jax.jit(lambda: jax.vmap(moved)(t))(), moved(t))
+
+
 def test_empty_batches():
     assert translate(np.zeros((0, 9)), SHIFT).shape == (0, 9)
     assert helmholtz.evaluate(np.ones(4), np.zeros((0, 3)), K, kind="R").shape == (0,)

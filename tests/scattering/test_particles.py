@@ -81,6 +81,20 @@ def test_rayleigh_sphere_keeps_its_extinction():
     assert_close(sections[:2], np.full(2, np.pi * 1e-12 * 8 / 3 * 1e-24 / 4), 1e-9)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-7])
+def test_rayleigh_derivatives_in_single_precision_and_any_unit(unit, float32):
+    """Both cross sections go as k⁴, so their derivatives in log k are 4 and 16 times themselves."""
+
+    def sections(log_k, radius):
+        sphere = mie_sphere(jnp.exp(log_k) / unit, radius * unit, 1.5, lmax=1)
+        return jnp.stack(sphere.average_cross_sections()[:2]) / unit**2
+
+    radius = 1e-3 if unit == 1 else 0.02  # in metres, a smaller cross section would underflow
+    values = sections(0.0, radius)
+    assert_close(jax.jacrev(sections)(0.0, radius), 4 * values, 1e-3)
+    assert_close(jax.hessian(sections)(0.0, radius), 16 * values, 1e-3)
+
+
 def test_derivatives_of_spheres():
     def entries(k, radii, indices, density):
         layered = layered_sphere(k, radii, indices, lmax=1).matrix
@@ -107,3 +121,14 @@ def test_stack_pads_and_indexing_picks():
     assert_close(stack[0].matrix, np.pad(dense.matrix, (0, 5)))
     assert_close(stack[1:].matrix, spheres.matrix)
     assert_close(jax.jit(jax.vmap(lambda each: each.matrix))(stack), stack.matrix)
+
+
+def test_k_survives_any_rearrangement_of_the_leaves():
+    wavenumbers = np.array([1.0, 2, 3])
+    sweep = jax.vmap(lambda k: soft_sphere(k, [0.3, 0.4], lmax=0))(wavenumbers)
+    np.testing.assert_array_equal(sweep.k, np.outer(wavenumbers, [1, 1]))
+    picked = jax.vmap(lambda each: each.rotate(np.eye(3))[2].k, in_axes=1)(sweep)
+    np.testing.assert_array_equal(picked, [3, 3])
+    batches = (soft_sphere(k, [0.3], lmax=0) for k in wavenumbers)
+    joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *batches)
+    np.testing.assert_array_equal(joined.k, wavenumbers)

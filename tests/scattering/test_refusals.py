@@ -34,6 +34,11 @@ REFUSALS = [
     (lambda: solve(incident=Dipole([9, 9, 9], [1, 0, 0])), "scatter sound"),
     (lambda: scattering.solve(mie(), ROW, PlaneWave([0, 0, 1])), "scatter light"),
     (lambda: solve(incident=np.ones((3, 9))), "R coefficients"),
+    (lambda: solve(incident=[PlaneWave([0, 0, 1])] * 2), "leading axis"),
+    (lambda: jax.jit(lambda steps: solve(max_steps=steps))(2.5), "one integer"),
+    (lambda: jax.grad(lambda radius: solve(radius=radius).residual)(-1.0), "radius is -1.0,"),
+    (lambda: solve(ROW[:1], k=1 - 1j).field([800, 0, 0]), "overflows.*points"),
+    (lambda: solve([[800, 0, 0]], k=1 + 1j).far_field([1, 0, 0]), "overflows.*directions"),
     (lambda: PlaneWave([0, 0, 1], [0, 0, 1]), "not transverse"),
     (lambda: solve(max_steps=2), "residual is.*max_steps"),
     (lambda: solve(tol=1e-30), "limit of float64"),
@@ -52,7 +57,7 @@ REFUSALS = [
 
 @pytest.mark.parametrize(("call", "cause"), REFUSALS, ids=[cause for _, cause in REFUSALS])
 def test_refusal_names_its_cause(call, cause):
-    with pytest.raises((ValueError, TypeError, RuntimeError), match=cause):
+    with pytest.raises((ValueError, TypeError, RuntimeError, OverflowError), match=cause):
         call()
 
 
@@ -74,3 +79,9 @@ def test_traced_failures_spoil_their_own_cluster_alone():
     assert_close(values[0], solve().coefficients.real.sum())
     assert np.isnan(values[1:]).all()
     assert np.isnan(slopes).any((1, 2)).tolist() == [False, True, True]
+
+
+def test_a_traced_bad_radius_leaves_no_plausible_one():
+    spheres = jax.jit(lambda radii: scattering.soft_sphere(1.0, radii, lmax=0))(np.array([2.0, -2]))
+    np.testing.assert_array_equal(spheres.radius, [2, np.nan])
+    assert np.isnan(jax.jit(lambda number: spheres[:1][number].radius)(5))

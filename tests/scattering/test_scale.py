@@ -25,6 +25,14 @@ def test_fft_equals_pairs_with_vacancies_and_mixed_particles(shape, vector):
     assert by_fft.steps.min() > 0
 
 
+def test_a_sparse_grid_with_particles_many_sites_wide():
+    occupied = np.zeros((21, 21, 1), bool)
+    occupied[[0, 20, 3], [0, 1, 20]] = True
+    grid, spheres = Grid(occupied.shape, 0.125, occupied), scattering.soft_sphere(1.0, 1.0, lmax=6)
+    by_fft, by_pairs = (solve(spheres, at, PlaneWave([0, 0, 1])) for at in (grid, grid.positions))
+    assert_close(by_fft.coefficients, by_pairs.coefficients, 1e-9)
+
+
 def test_grid_positions_are_in_c_order():
     grid = Grid((2, 1, 2), [1, 2, 3], [[[True, True]], [[False, True]]])
     np.testing.assert_array_equal(grid.positions, [[0, 0, 0], [0, 0, 3], [1, 0, 3]])
@@ -56,6 +64,16 @@ def test_four_devices(style, on_one_device):
     assert "all-reduce" in program.as_text()
     for result, expected in zip(results, on_one_device, strict=True):
         assert_close(result, expected, 1e-9)
+
+
+def test_a_cluster_for_each_device(on_one_device):
+    mesh, axis = jax.make_mesh((2,), ("x",)), jax.P("x")
+    each = jax.vmap(jax.value_and_grad(lambda x: processes.extinction(x, 1)))
+    sweep = jax.shard_map(each, mesh=mesh, in_specs=axis, out_specs=axis, check_vma=False)
+    clusters = np.stack([packing(11, seed=1), packing(11)])
+    results = jax.jit(sweep)(jax.device_put(clusters, jax.NamedSharding(mesh, axis)))
+    for result, expected in zip(jax.device_get(results), on_one_device, strict=True):
+        assert_close(result[1], expected, 1e-9)
 
 
 @pytest.mark.skipif(not processes.permitted(), reason="network namespaces are not permitted here")

@@ -46,7 +46,7 @@ def in_chunks(
 
 def contract(components: jax.Array, waves: jax.Array) -> jax.Array:
     """Sum coefficients (..., components, modes) times waves (..., modes)."""
-    return jnp.einsum("...cn,...n->...c", components, waves, precision=lax.Precision.HIGHEST)
+    return jnp.einsum("...cn,...n->...c", components, waves, precision="highest")
 
 
 def powers_of_i(lmax: int) -> jax.Array:

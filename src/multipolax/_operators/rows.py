@@ -121,7 +121,7 @@ def stacked_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
     """Constant matrices [block, out, in] times [block, in, ...]."""
     matrices = matrices.astype(stack.dtype)
     if prod(stack.shape[2:]) > 4:
-        return jnp.einsum("goi,gi...->go...", matrices, stack, precision=lax.Precision.HIGHEST)
+        return jnp.einsum("goi,gi...->go...", matrices, stack, precision="highest")
     return _narrow_product(matrices, stack)
 
 

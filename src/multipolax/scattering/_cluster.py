@@ -8,7 +8,7 @@ import numpy as np
 from multipolax import _checks as checks
 from multipolax import helmholtz, maxwell
 from multipolax._indexing import count
-from multipolax.scattering._solve import Method, checked_positions, solve
+from multipolax.scattering._solve import SolverMethod, checked_positions, solve
 from multipolax.scattering._tmatrix import TMatrix
 from multipolax.special._harmonics import length
 
@@ -18,7 +18,7 @@ def cluster_tmatrix(
     positions: Any,
     *,
     lmax: int,
-    method: Method = "auto",
+    method: SolverMethod = "auto",
     tol: float | None = None,
     max_steps: int = 1000,
 ) -> TMatrix:

@@ -45,7 +45,8 @@ def kernel(
 ) -> Kernel:
     common = exponents.min(0)
     offsets = jnp.indices(sites.shape).reshape(3, -1).T
-    apart = offsets.any(-1)
+    # The huge links between sites nearer than any particles would swamp the FFT with rounding.
+    apart = jnp.asarray(sites.offsets_in_use.ravel())
     t = jnp.where(apart[:, None], offsets, 1) * spacing
     links = link.matrices(t, k, jnp.broadcast_to(common, (len(t), 2, common.size)))
     links = jnp.where(apart[:, None, None, None], links, 0).reshape(*sites.shape, *links.shape[1:])
@@ -90,10 +91,7 @@ def convolve(kernel: Kernel, sites: Sites, coeffs: jax.Array, exponents: jax.Arr
             part = take(part, (-half if axis in flipped else half) % field.shape[axis], axis)
         folded.append(_butterfly(_reflected(part, name)))
     products = jnp.einsum(
-        "xyzipo,xyzspi->xyzspo",
-        kernel.spectrum,
-        jnp.stack(folded, 3),
-        precision=lax.Precision.HIGHEST,
+        "xyzipo,xyzspi->xyzspo", kernel.spectrum, jnp.stack(folded, 3), precision="highest"
     )
     parts = [_reflected(_butterfly(products[:, :, :, s]), name) for s, name in enumerate(names)]
     for axis in reversed(axes):

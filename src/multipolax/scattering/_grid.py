@@ -26,6 +26,16 @@ class Sites:
     def occupied(self) -> np.ndarray:
         return np.frombuffer(self.mask, bool).reshape(self.shape)
 
+    @property
+    def offsets_in_use(self) -> np.ndarray:
+        """Whether some two particles lie [|Δx|, |Δy|, |Δz|] sites apart."""
+        spectrum = np.fft.rfftn(self.occupied, 2 * np.array(self.shape), (0, 1, 2))
+        used = np.fft.irfftn(abs(spectrum) ** 2) > 0.5  # the number of pairs at each offset
+        for axis, size in enumerate(self.shape):
+            used = used.take(np.arange(size), axis) | used.take(-np.arange(size), axis)
+        used[0, 0, 0] = False
+        return used
+
 
 class Grid(Record):
     """Sites of a rectangular grid, for `solve` in place of positions. It enables `method="fft"`.

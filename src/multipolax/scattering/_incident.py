@@ -87,6 +87,8 @@ def screen(
     guard: Guard, incident: Any, vector: bool, lmax: int, positions: AnyArray, radii: AnyArray
 ) -> tuple:
     """Check an incident wave against the particles; gives its form and its two arrays."""
+    if isinstance(incident, list | tuple) and any(isinstance(each, Record) for each in incident):
+        raise TypeError("incident must be one wave. Give its arrays a leading axis for several.")
     if not isinstance(incident, PlaneWave | PointSource | Dipole):
         coeffs, degree = checks.coefficients(incident, vector, "incident")
         if (

@@ -1,6 +1,7 @@
 """Translations between all pairs of particles, in memory that grows with their number only."""
 
 from dataclasses import dataclass
+from math import isqrt
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ class Link:
 
     def _weighted(self, rows: jax.Array, factors: jax.Array, backward: bool) -> jax.Array:
         """Rows times factors [l, batch]. The link for −t is that for t between two parities."""
-        l = np.repeat(modes(int((len(rows) // (1 + self.vector)) ** 0.5) - 1)[0], 1 + self.vector)
+        l = np.repeat(modes(isqrt(len(rows) // (1 + self.vector)) - 1)[0], 1 + self.vector)
         weights = take(factors, l, 0)
         if backward:
             weights *= sign(l + self.vector * np.arange(l.size)).astype(np.int8)[:, None]

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._guard import Guard, on_host, spoil, substitute
+from multipolax import _checks as checks
+from multipolax._guard import SOME_DIRECTION, Guard, on_host, spoil, substitute
 from multipolax._indexing import degree_of, per_mode
 from multipolax._operators import fields
 from multipolax._operators.components import to_components
@@ -19,14 +20,20 @@ from multipolax.scattering import _gauge as gauge
 from multipolax.scattering._clearance import intrusion
 from multipolax.scattering._coupling import Coupling, Geometry, interference, overlap
 from multipolax.scattering._record import Record
-from multipolax.scattering._tmatrix import CrossSections, TMatrix, require_lossless
+from multipolax.scattering._tmatrix import CrossSections, TMatrix, divided, require_lossless
 from multipolax.special._harmonics import harmonics, unit_vector
-
-_EXACT = lax.Precision.HIGHEST
 
 
 class Solution(Record):
-    """What `solve` returns: a pytree. Below, `...` stands for the axes of the illuminations."""
+    """What `solve` returns: a pytree. Below, `...` stands for the axes of the illuminations.
+
+    Attributes:
+        coefficients: S coefficients about each particle, (..., particles, *coefficient axes).
+        residual: True relative residual of the balanced system, (...).
+        converged: Whether the input was valid and the residual met `tol`, (...). If not, the
+            results are NaN.
+        steps: Coupling products taken, (...); 0 for a direct solve.
+    """
 
     _dynamic = (
         "coefficients",
@@ -40,13 +47,9 @@ class Solution(Record):
     )
     _static = ("_coupling",)
     coefficients: jax.Array
-    """S coefficients about each particle, (..., particles, *coefficient axes)."""
     residual: jax.Array
-    """True relative residual of the balanced system, (...)."""
     converged: jax.Array
-    """Whether the input was valid and the residual met `tol`, (...). If not, results are NaN."""
     steps: jax.Array
-    """Coupling products taken, (...); 0 for a direct solve."""
     _exciting: jax.Array  # gauged, (..., particles, P, modes)
     _particles: TMatrix  # gauged
     _geometry: Geometry
@@ -62,6 +65,18 @@ class Solution(Record):
             function = jax.vmap(function, (0, *[None] * len(shared)))
         return function(self, *shared)
 
+    def _observe(
+        self, function: Callable, name: str, where: ArrayLike, nonzero: str | None
+    ) -> jax.Array:
+        """Check the places, and call a function that gives a field and whether it overflowed."""
+        guard = Guard()
+        field, overflowed = self._each(function, guard.vector(name, where, nonzero))
+        if not checks.is_traced(overflowed) and np.any(overflowed):
+            raise OverflowError(
+                f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit."
+            )
+        return guard.mark(field, int(self._particles._vector))
+
     def field(self, points: ArrayLike) -> jax.Array:
         """The scattered field, in memory that does not grow with points × particles.
 
@@ -74,16 +89,11 @@ class Solution(Record):
         Returns:
             Shape (..., *points) for sound, (..., *points, 3) for light.
         """
-        guard = Guard()
-        return guard.mark(
-            self._each(_near_field, guard.vector("points", points)), int(self._particles._vector)
-        )
+        return self._observe(_near_field, "points", points, None)
 
     def far_field(self, directions: ArrayLike) -> jax.Array:
         """The pattern F with which the scattered field tends to F·exp(ikr)/r; shapes as `field`."""
-        guard = Guard()
-        pattern = self._each(_far_field, guard.vector("directions", directions, ""))
-        return guard.mark(pattern, int(self._particles._vector))
+        return self._observe(_far_field, "directions", directions, "")
 
     def cross_sections(self) -> CrossSections:
         """Extinction, scattering and absorption, (...), for a plane wave in a lossless host."""
@@ -107,28 +117,32 @@ def _superpose(
     components: jax.Array,
     waves: Callable[[jax.Array], jax.Array],
     points: jax.Array,
-) -> jax.Array:
-    """Sum (..., particles, components, modes) times waves [point, particle, mode]."""
+) -> tuple[jax.Array, jax.Array]:
+    """Sum (..., particles, components, modes) times waves [point, particle, mode].
+
+    It also tells whether the sum overflowed.
+    """
 
     def at(points: jax.Array) -> jax.Array:
-        return jnp.einsum("...icn,xin->x...c", components, waves(points), precision=_EXACT)
+        return jnp.einsum("...icn,xin->x...c", components, waves(points), precision="highest")
 
     cost = components.shape[-3] * components.shape[-1]
     field = jnp.moveaxis(
         fields.in_chunks(at, cost, (points.reshape(prod(points.shape[:-1]), 3), 1)), 0, -2
     )
     field = field.reshape(*field.shape[:-2], *points.shape[:-1], field.shape[-1])
-    return field if solution._particles._vector else field[..., 0]
+    overflowed = solution.converged.all() & ~jnp.isfinite(field).all()
+    return field if solution._particles._vector else field[..., 0], overflowed
 
 
 @jax.jit
-def _near_field(solution: Solution, points: jax.Array) -> jax.Array:
+def _near_field(solution: Solution, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     particles, (positions, k, exponents, _) = solution._particles, solution._geometry
     components = particles._scatter(solution._exciting)
     if particles._vector:
         components = to_components(components, gauge.rungs("S", exponents, particles.lmax))
-    on_surface = (
-        lax.stop_gradient(particles.radius)[..., None] * np.array([2, 3, 6], points.dtype) / 7
+    on_surface = lax.stop_gradient(particles.radius)[..., None] * SOME_DIRECTION.astype(
+        points.dtype
     )
 
     def waves(points: jax.Array) -> jax.Array:
@@ -140,11 +154,12 @@ def _near_field(solution: Solution, points: jax.Array) -> jax.Array:
         return (intrusion(points[..., None, :], positions, particles.radius) <= 0).all(-1)
 
     valid = fields.in_chunks(all_outside, len(positions), (lax.stop_gradient(points), 1))
-    return spoil(_superpose(solution, components, waves, points), valid, int(particles._vector))
+    field, overflowed = _superpose(solution, components, waves, points)
+    return spoil(field, valid, int(particles._vector)), overflowed
 
 
 @jax.jit
-def _far_field(solution: Solution, directions: jax.Array) -> jax.Array:
+def _far_field(solution: Solution, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
     vector, (positions, k, *_) = solution._particles._vector, solution._geometry
     components = to_engine(solution.coefficients, vector)
     if vector:
@@ -173,7 +188,7 @@ def _cross_sections(solution: Solution) -> CrossSections:
     ungauged = geometry._replace(exponents=jnp.zeros_like(geometry.exponents))
     conjugate = particles._transposed()._values.conj()
     hermitian = particles._replace(_values=(particles._values + conjugate) / 2)
-    alone, flux = overlap(scattered, scattered), solution._intensity * geometry.k.real**2
-    scattering = (alone + interference(solution._coupling, scattered, ungauged)) / flux
-    absorption = -(alone + overlap(exciting, hermitian._scatter(exciting))) / flux
+    alone, flux = overlap(scattered, scattered), (solution._intensity, *[geometry.k.real] * 2)
+    scattering = divided(alone + interference(solution._coupling, scattered, ungauged), *flux)
+    absorption = divided(-alone - overlap(exciting, hermitian._scatter(exciting)), *flux)
     return CrossSections(scattering + absorption, scattering, absorption)

@@ -25,7 +25,7 @@ from multipolax.scattering._pairs import Link
 from multipolax.scattering._solution import Solution
 from multipolax.scattering._tmatrix import TMatrix, require_one_k
 
-Method = Literal["auto", "direct", "iterative", "fft"]
+SolverMethod = Literal["auto", "direct", "iterative", "fft"]
 
 
 def checked_positions(particles: Any, positions: Any) -> AnyArray:
@@ -68,7 +68,7 @@ def _overlap(positions: Any, radius: jax.Array) -> tuple:
 
 def _screen_cluster(guard: Guard, particles: TMatrix, positions: Any, centres: AnyArray) -> None:
     guard.screen("positions", centres, lambda x: (x == x).all(), "finite")
-    if particles._shared_axes < particles._k.ndim:
+    if particles._k.ndim:
         require_one_k(guard, particles._k)
     if len(centres) > 1:
         cluster = positions if isinstance(positions, Grid) else centres
@@ -190,7 +190,7 @@ def solve(
     positions: Any,
     incident: Any,
     *,
-    method: Method = "auto",
+    method: SolverMethod = "auto",
     tol: float | None = None,
     max_steps: int = 1000,
     mesh: Mesh | None = None,
@@ -228,6 +228,8 @@ def solve(
         raise ValueError(f"tol must be one number, got shape {np.shape(tol)}.")
     if not checks.is_traced(max_steps):
         max_steps = min(checks.integer("max_steps", max_steps, 1), 2**31 - 1)
+    elif not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer) or jnp.ndim(max_steps):
+        raise TypeError(f"max_steps must be one integer, got {jax.typeof(max_steps)}.")
     vector, lmax = particles._vector, particles.lmax
     form, *wave = _incident.screen(guard, incident, vector, lmax, centres, particles.radius)
     rank = 2 + vector if form == "coefficients" else 1

@@ -5,7 +5,8 @@ Pairs and ratios never overflow, and with u' = (l/z) u_l − u_l+1 the terms in 
 small spheres, drop out before anything is computed.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import lax
 
 from multipolax import _checks as checks
 from multipolax._guard import Guard, on_host
+from multipolax._indexing import leading_degrees
 from multipolax._scaling import running_product
 from multipolax._types import AnyArray, ArrayLike
 from multipolax.scattering import _gauge as gauge
@@ -24,13 +26,14 @@ from multipolax.special._bessel import bessel_pair, hankel_ratios
 _MOST_GAIN = 3
 
 
-def _degrees(lmax: int, x: jax.Array) -> np.ndarray:
-    return np.arange(lmax + 1, dtype=x.real.dtype).reshape(-1, *[1] * x.ndim)
-
-
 def _product_below(terms: jax.Array) -> jax.Array:
     """For each degree, the product of the terms of all lower degrees."""
     return running_product(jnp.concatenate([jnp.ones_like(terms[:1]), terms[:-1]]))
+
+
+def _lossless(*values: jax.Array) -> AnyArray:
+    """Where all values are real; plain True if their type makes them so, in derivatives too."""
+    return reduce(and_, (each.imag == 0 for each in values if jnp.iscomplexobj(each)), True)
 
 
 def _match(
@@ -47,16 +50,18 @@ def _match(
     values, exponents = jnp.moveaxis(values, (0, 1), (-2, -1)), exponents[..., :-1]
     # Without loss Re T = −|T|², which for a small sphere lies far below the rounding error of T.
     exact = -((jnp.abs(values) * gauge.power_of_two(-exponents)[..., None, :]) ** 2)
-    mended = jnp.where(
-        (lossless & (x.imag == 0))[..., None, None], lax.complex(exact, values.imag), values
-    )
+    mended = lax.complex(exact, values.imag)
+    if lossless is True:
+        return mended, exponents
+    mended = jnp.where(lossless[..., None, None], mended, values)
     return lax.stop_gradient(mended) + (values - lax.stop_gradient(values)), exponents
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _impenetrable(lmax: int, soft: bool, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x, l = x.astype(complex), _degrees(lmax, x)[None]
-    return _match(0 * l, 1, x, True) if soft else _match(1 + 0 * l, l / x, x, True)
+    l = leading_degrees(lmax, x)[None]
+    here, above = (0 * l, 1) if soft else (1 + 0 * l, l / x)
+    return _match(here, above, x.astype(complex), _lossless(x))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -64,15 +69,17 @@ def _fluid(lmax: int, *arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The pressure, and its slope over the density, are continuous."""
     x, density, speed = (each.astype(complex) for each in jnp.broadcast_arrays(*arguments))
     here, above = bessel_pair(lmax, x / speed)[:, None]
-    outside = _degrees(lmax, x) / x * (density - 1) * here + above / speed
-    return _match(density * here, outside, x, (density.imag == 0) & (speed.imag == 0))
+    outside = leading_degrees(lmax, x) / x * (density - 1) * here + above / speed
+    return _match(density * here, outside, x, _lossless(*arguments))
 
 
 def _cross_interface(pair: tuple, x: jax.Array, inner: AnyArray, outer: AnyArray) -> tuple:
     """Pairs [M or N, l, ...] just outside the radius x/k: tangential E and H are continuous."""
     here, above = pair
     contrast = outer / inner
-    bend = (_degrees(here.shape[1] - 1, x) + 1) / (outer * x) * (1 - contrast) * (1 + contrast)
+    bend = (
+        (leading_degrees(here.shape[1] - 1, x) + 1) / (outer * x) * (1 - contrast) * (1 + contrast)
+    )
     return here, jnp.stack([above[0] / contrast, bend * here[1] + contrast * above[1]])
 
 
@@ -108,7 +115,8 @@ def _layered(lmax: int, sizes: jax.Array, indices: jax.Array) -> tuple[jax.Array
     if len(x) > 1:
         pair = lax.scan(add_shell, pair, (x[:-1], x[1:], m[:-1], m[1:]))[0]
     here, above = _cross_interface(pair, x[-1], m[-1], 1)
-    values, exponents = _match(here, above, x[-1], ((m * m).imag == 0).all(0))
+    lossless = _lossless(sizes, indices * indices)
+    values, exponents = _match(here, above, x[-1], lossless is True or lossless.all(-1))
     return jnp.where(np.arange(lmax + 1) > 0, values, 0), exponents
 
 
@@ -126,7 +134,7 @@ def _host(guard: Guard, k: ArrayLike, radius: AnyArray, **materials: tuple[int, 
 
 def _sphere(guard: Guard, parts: tuple, k: AnyArray, radius: AnyArray) -> TMatrix:
     values = guard.finish(parts[0], 2, "The host absorbs too much across the sphere.")
-    return TMatrix._assemble(values, parts[1], k, radius, True)
+    return TMatrix._assemble(values, parts[1], k, guard.mark(radius, 0), True)
 
 
 def _impenetrable_sphere(soft: bool, k: ArrayLike, radius: ArrayLike, lmax: int) -> TMatrix:
@@ -196,7 +204,10 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
         lmax: Highest degree.
     """
     guard, lmax = Guard(), checks.degree("lmax", lmax, least=1)
-    radii, indices = checks.real_array("radii", radii), checks.complex_array("indices", indices)
+    radii, indices = (
+        checks.real_array("radii", radii),
+        checks.real_or_complex_array("indices", indices),
+    )
     if radii.ndim == 0 or radii.shape[-1] == 0 or radii.shape[-1:] != indices.shape[-1:]:
         raise ValueError(
             "radii and indices must both have shape (..., layers), "

@@ -65,9 +65,7 @@ def _by_lu(link: Link, particles: TMatrix, geometry: Geometry) -> Solver:
 
     def solver(transposed: bool, rhs: jax.Array) -> Outcome:
         solution = lu_solve(factors, rhs.T, trans=int(transposed)).T
-        image = jnp.matmul(
-            solution, matrix if transposed else matrix.T, precision=lax.Precision.HIGHEST
-        )
+        image = jnp.matmul(solution, matrix if transposed else matrix.T, precision="highest")
         return Outcome(solution, jnp.linalg.norm(rhs - image, axis=-1), jnp.zeros(len(rhs), int))
 
     return solver

@@ -30,14 +30,22 @@ def require_lossless(guard: Guard, k: AnyArray) -> None:
     guard.screen("k", k, lambda value: value.imag == 0, demand)
 
 
+def divided(value: jax.Array, *divisors: AnyArray) -> jax.Array:
+    """value over each divisor. JAX's own derivative takes powers, which in metres leave float32."""
+    for divisor in divisors:
+        inverse = 1 / lax.stop_gradient(divisor)
+        value = value / (divisor * inverse) * inverse
+    return value
+
+
 def require_one_k(guard: Guard, k: AnyArray) -> None:
     """Demand that the wavenumbers along the last axis agree to rounding."""
     k = on_host(k)
     guard.require(
         (abs(k - k[..., :1]) <= 64 * np.finfo(k.dtype).eps * abs(k)).all(-1),
         lambda at: (
-            f"The particles must share one k, got {np.unique(k[at])}. Pick one frequency by "
-            "indexing the TMatrix, or sweep them with jax.vmap."
+            f"The particles must share one k, got {np.unique(k[at]).tolist()!s:.200}. Make the "
+            "others with the `k` of one; or pick one frequency by indexing, or by jax.vmap."
         ),
     )
 
@@ -61,7 +69,8 @@ class TMatrix(Record):
 
     # The matrix is _values/(g_l g_n) in the gauge of _exponents, where those of small spheres do
     # not underflow. _values is (..., P, degrees) if _diagonal, else (..., P, n, P, n), for P
-    # polarizations. _k is constant along the last _shared_axes axes of the batch.
+    # polarizations. _shared_axes counts the batch axes over which one given k was spread. Only `k`
+    # heeds it, since `vmap` and `tree.map` may rearrange the leaves.
     _dynamic = ("_values", "_exponents", "_k", "radius")
     _static = ("_diagonal", "_shared_axes")
     _values: jax.Array
@@ -86,7 +95,8 @@ class TMatrix(Record):
         checks.batch_shape(matrix=values.shape[:-4], k=k.shape, radius=radius.shape)
         if not checks.is_traced(values) and not is_finite(on_host(values)).all():
             raise ValueError("matrix must be finite, but holds NaN or infinity.")
-        made = self._assemble(guard.mark(values, 4), jnp.zeros(lmax + 1), k, radius, False)
+        values, radius = guard.mark(values, 4), guard.mark(radius, 0)
+        made = self._assemble(values, jnp.zeros(lmax + 1), k, radius, False)
         vars(self).update(vars(made))
 
     @classmethod
@@ -104,6 +114,13 @@ class TMatrix(Record):
             _shared_axes=len(shape) if k.ndim == 0 else 0,
         )
 
+    def _rebuilt(
+        self, values: AnyArray, exponents: AnyArray, k: AnyArray, radius: AnyArray
+    ) -> "TMatrix":
+        """Particles derived from these, which share one k if these do."""
+        made = self._assemble(values, exponents, k, radius, self._diagonal)
+        return made._replace(_shared_axes=made._k.ndim * (self._k.ndim <= self._shared_axes))
+
     @property
     def lmax(self) -> int:
         """Highest degree."""
@@ -111,8 +128,12 @@ class TMatrix(Record):
 
     @property
     def k(self) -> jax.Array:
-        """The host's wavenumber: one number, or an array over the batch if it was given as one."""
-        return self._k[(..., *[0] * min(self._shared_axes, self._k.ndim))]
+        """The host's wavenumber: one number if one was given, or else an array over the batch."""
+        if self._k.ndim > self._shared_axes or self._k.ndim == 0 or self._k.size == 0:
+            return self._k
+        first, known = self._k.ravel()[0], on_host(self._k)
+        same = (known == known.ravel()[0]).all()
+        return spoil(first, same) if checks.is_traced(same) else first if same else self._k
 
     @property
     def matrix(self) -> jax.Array:
@@ -155,10 +176,7 @@ class TMatrix(Record):
             return take(self._values, modes(self.lmax)[0]) * incident
         first = int(self._vector)
         scattered = jnp.einsum(
-            "...piqj,...qj->...pi",
-            self._values,
-            incident[..., first:],
-            precision=lax.Precision.HIGHEST,
+            "...piqj,...qj->...pi", self._values, incident[..., first:], precision="highest"
         )
         return jnp.pad(scattered, [(0, 0)] * (scattered.ndim - 1) + [(first, 0)])
 
@@ -190,10 +208,10 @@ class TMatrix(Record):
             for leaf in jax.tree.leaves(self)
         )
         if checks.is_traced(chosen):
-            values = spoil(values, chosen >= 0, values.ndim - chosen.ndim)
-        return self._assemble(
-            values, exponents, k if self.k.ndim else self.k, radius, self._diagonal
-        )
+            values, radius = (
+                spoil(each, chosen >= 0, each.ndim - chosen.ndim) for each in (values, radius)
+            )
+        return self._rebuilt(values, exponents, k, radius)
 
     def rotate(self, rotation: Any) -> "TMatrix":
         """The particle turned about its origin by a rotation, as in `multipolax.rotate`.
@@ -216,8 +234,7 @@ class TMatrix(Record):
                 columns = jnp.moveaxis(values, (-4, -3), (-2, -1))
                 values = rotate_expansion(self._vector, columns, turn).conj()
             values = guard.mark(values, 4)
-        k = self._k if self.k.ndim else self.k
-        return self._assemble(values, self._exponents, k, self.radius, self._diagonal)
+        return self._rebuilt(values, self._exponents, self._k, self.radius)
 
     def average_cross_sections(self) -> CrossSections:
         """Cross sections averaged over orientations and polarizations, in a lossless host."""
@@ -230,8 +247,10 @@ class TMatrix(Record):
         else:
             trace = jnp.einsum("...pipi->...", values)
             squares = (values * values.conj()).sum((-4, -3, -2, -1))
-        area = (2 if self._vector else 4) * np.pi / self._k.real**2
-        extinction, scattering = (guard.mark(area * each.real, 0) for each in (-trace, squares))
+        factor, k = (2 if self._vector else 4) * np.pi, self._k.real
+        extinction, scattering = (
+            guard.mark(divided(factor * each.real, k, k), 0) for each in (-trace, squares)
+        )
         return CrossSections(extinction, scattering, extinction - scattering)
 
     def _padded(self, lmax: int) -> "TMatrix":
