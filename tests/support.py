@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 SHIFT = np.array([0.9, -1.7, 1.4])
+UNIT = SHIFT / np.linalg.norm(SHIFT)
 INSIDE = np.array([0.11, 0.17, -0.08])  # far nearer to the new centre than the old one is
 OUTSIDE = np.array([17.0, -12.0, 21.0])
 K = 1.3 + 0.2j
@@ -22,6 +23,11 @@ def random_complex(*shape, seed=1):
 
 def random_real(*shape, seed=2):
     return np.random.default_rng(seed).normal(size=shape)
+
+
+def units(lmax, positions):
+    """An expansion for each position, with a 1 there and zeros elsewhere."""
+    return 1.0 * (np.arange((lmax + 1) ** 2) == positions[:, None])
 
 
 def relative_error(actual, expected):

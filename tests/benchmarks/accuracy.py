@@ -8,9 +8,7 @@ import numpy as np
 
 import multipolax as mx
 import reference
-from support import SHIFT
-
-UNIT = SHIFT / np.linalg.norm(SHIFT)
+from support import UNIT, units
 
 
 def _error(lmax, k, kind, method=None, scale=None):
@@ -18,12 +16,9 @@ def _error(lmax, k, kind, method=None, scale=None):
 
     def columns(at):
         if method:
-            return mx.helmholtz.translation_matrix(UNIT, k, lmax=lmax, method=method, **options)[
-                :, at
-            ].T
-        return mx.helmholtz.translate(
-            1.0 * (np.arange((lmax + 1) ** 2) == at[:, None]), UNIT, k, **options
-        )
+            matrix = mx.helmholtz.translation_matrix(UNIT, k, lmax=lmax, method=method, **options)
+            return matrix[:, at].T
+        return mx.helmholtz.translate(units(lmax, at), UNIT, k, **options)
 
     return reference.worst_block_error(columns, lmax, UNIT, k, kind, scale)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import multipolax as mx
 import reference
+from multipolax._indexing import degree_of
 
 INDEX = 1.5 + 0.01j  # of the unit spheres of the clusters, at k = 1
 
@@ -18,7 +19,7 @@ def fmm3d(coeffs, t, k, repeats):
     """The Fortran routine h3dmploc, or l3dmploc if k is None, with its driver's quadrature."""
     import fmm3dpy
 
-    lmax, letter = round(len(coeffs) ** 0.5) - 1, "l" if k is None else "h"
+    lmax, letter = degree_of(coeffs), "l" if k is None else "h"
     library = ctypes.CDLL(str(next(Path(fmm3dpy.__file__).parent.glob(f"{letter}fmm3d*.so"))))
     l, m = mx.modes(lmax)
     norm = (-1.0) ** np.minimum(m, 0) * (np.sqrt(2 * l + 1) if k is None else 1)
@@ -50,7 +51,7 @@ def ducc0(coeffs, angles, repeats):
     """Rotation by z–y–z angles. A complex expansion is two of ducc0's real ones."""
     from ducc0.sht import rotate_alm
 
-    lmax = round(len(coeffs) ** 0.5) - 1
+    lmax = degree_of(coeffs)
     m, l = np.triu_indices(lmax + 1)
     own, opposite = coeffs[mx.mode_index(l, m)], (-1) ** m * coeffs[mx.mode_index(l, -m)].conj()
     parts = np.array([(own + opposite) / 2, (own - opposite) / 2j])

@@ -12,6 +12,13 @@ from harness import Compiled, duration, in_own_process, peak_memory, race, versu
 from multipolax import scattering
 from support import packing, relative_error
 
+SOLVERS = {  # the module that each needs, and its extinction
+    "MSTM": ("pymstm", peers.mstm),
+    "treams-rs": ("treams_rs", peers.treams_rs),
+    "miepy": ("miepy", peers.miepy),
+    "treams": ("treams", peers.treams),
+}
+
 
 def solve(positions, lmax, beams=2, radius=1.0, index=peers.INDEX, **options):
     spheres = scattering.mie_sphere(1.0, radius, index, lmax=lmax)
@@ -32,14 +39,18 @@ def _against(name, peer, case, ours, part=lambda result: result):
 
 def clusters():
     # treams and miepy store the whole matrix, which at lmax 8 would take them many minutes.
-    everyone = {"MSTM": "pymstm", "treams-rs": "treams_rs", "miepy": "miepy", "treams": "treams"}
-    for count, lmax, rivals in ((100, 4, 3), (100, 8, 2), (20, 4, 4), (2, 4, 3)):
+    for count, lmax, names in (
+        (100, 4, ["MSTM", "treams-rs", "miepy"]),
+        (100, 8, ["MSTM", "treams-rs"]),
+        (20, 4, ["MSTM", "treams-rs", "miepy", "treams"]),
+        (2, 4, ["MSTM", "treams-rs", "miepy"]),
+    ):
         positions, case = packing(count), f"{count} spheres, lmax {lmax}"
         ours = Compiled(partial(extinction, lmax=lmax), positions)
-        for name, module in list(everyone.items())[:rivals]:
+        for name in names:
+            module, peer = SOLVERS[name]
             if find_spec(module):
-                peer = partial(getattr(peers, module.removeprefix("py")), positions, lmax)
-                yield _against(name, peer, case, ours)
+                yield _against(name, partial(peer, positions, lmax), case, ours)
         if count == 100 and find_spec("treams_rs"):
             ours = Compiled(jax.grad(partial(extinction, lmax=lmax)), positions)
             peer = partial(peers.treams_rs, positions, lmax, gradient=True)

@@ -5,13 +5,7 @@ import pytest
 
 import reference
 from multipolax import helmholtz, laplace, maxwell
-from support import SHIFT, assert_close, random_complex
-
-UNIT = SHIFT / np.linalg.norm(SHIFT)
-
-
-def units(lmax, positions):
-    return 1.0 * (np.arange((lmax + 1) ** 2) == positions[:, None])
+from support import UNIT, assert_close, random_complex, units
 
 
 @pytest.mark.parametrize("kind", ["RR", "SR"])

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from multipolax._indexing import leading_degrees
 from multipolax._types import AnyArray, Radial
 
 # Upward recurrence for h⁽¹⁾ amplifies rounding by exp(−2 Im z). Below this it is avoided.
@@ -123,7 +124,7 @@ def _hankel(lmax: int, w: jax.Array, gamma: AnyArray) -> jax.Array:
     upward = _upward_hankel(lmax, jnp.where(growing, w.conj(), w), gamma)
 
     def reflected() -> jax.Array:
-        odd = _odd_numbers(lmax + 1, w).reshape(-1, *[1] * w.ndim)
+        odd = 2 * leading_degrees(lmax, w) + 1
         bessel = _bessel(lmax, w, gamma) * gamma**odd
         return jnp.where(growing, 2 * bessel - upward.conj(), upward)
 
@@ -172,7 +173,7 @@ def bessel_pair(lmax: int, z: jax.Array) -> jax.Array:
 def _bessel_pair_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     """The common factor varies as z^(−l)."""
     (z,), pair = primals, bessel_pair(lmax, *primals)
-    even = _odd_numbers(lmax + 1, z).reshape(-1, *[1] * z.ndim) + 1
+    even = 2 * leading_degrees(lmax, z) + 2
     return pair, jnp.stack([-pair[1], pair[0] - even / z * pair[1]]) * tangents[0]
 
 
