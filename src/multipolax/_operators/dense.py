@@ -14,6 +14,7 @@ from multipolax._ladder import STEPS, along, coupling, weight
 from multipolax._operators.primitive import apply
 from multipolax._operators.translation import Translation
 from multipolax._operators.variation import known_zeros, total
+from multipolax._types import AnyArray
 from multipolax.special._harmonics import harmonics, length
 
 
@@ -105,6 +106,11 @@ def by_rotation(operator: Translation, t: jax.Array, *others: jax.Array) -> jax.
     return apply(operator, units, t[..., None, :], *(each[..., None] for each in others))[..., 0, :]
 
 
+def _times_real(values: jax.Array, weights: AnyArray) -> jax.Array:
+    """XLA would make the weights complex, for three times the arithmetic."""
+    return lax.complex(values.real * weights, values.imag * weights)
+
+
 def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A and B from the scalar matrix, by Dufva's (67) and (75). All three are [..., out, in]."""
     padded = jnp.pad(scalar, [(0, 0)] * (scalar.ndim - 2) + [(0, 1), (0, 1)])
@@ -119,16 +125,13 @@ def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.
     def ladder(step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
         return weight(0, step, l, m).astype(t.dtype) * norm(l)
 
-    a = total(
-        *(
-            neighbours(step, step)
-            * (ladder(step, *rows)[:, None] / (1 + abs(step)))
-            * ladder(step, *columns)
-            for step in STEPS
-        )
-    )
-    parts = [neighbours(-step, 0) * ladder(-step, *rows)[:, None] for step in STEPS]
-    return a, along(1j * (k[..., None] * t)[..., None, :], parts) * norm(columns[0])
+    def same(step: int) -> jax.Array:
+        weights = jnp.outer(ladder(step, *rows) / (1 + abs(step)), ladder(step, *columns))
+        return _times_real(neighbours(step, step), weights)
+
+    parts = [_times_real(neighbours(-step, 0), ladder(-step, *rows)[:, None]) for step in STEPS]
+    across = along(1j * (k[..., None] * t)[..., None, :], parts)
+    return total(*map(same, STEPS)), _times_real(across, norm(columns[0]))
 
 
 def faster_method(operator: Translation) -> str:

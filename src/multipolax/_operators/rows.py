@@ -22,6 +22,10 @@ from scipy import sparse
 from multipolax._indexing import count, degree_of, index, modes, sign, take
 from multipolax._types import AnyArray
 
+# XLA's matrix products take microseconds to set up. Written out, a sum is faster if it has at most
+# this many terms, or serves at most this many columns.
+_SHORT_SUM, _FEW_COLUMNS = 5, 4
+
 
 def stage(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """Keep XLA from fusing a function with its neighbours.
@@ -120,14 +124,13 @@ def _gather_sum(matrix: sparse.sparray, rows: jax.Array) -> jax.Array:
 def stacked_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
     """Constant matrices [block, out, in] times [block, in, ...]."""
     matrices = matrices.astype(stack.dtype)
-    if prod(stack.shape[2:]) > 4:
-        return jnp.einsum("goi,gi...->go...", matrices, stack, precision="highest")
-    return _narrow_product(matrices, stack)
+    if stack.shape[1] <= _SHORT_SUM or prod(stack.shape[2:]) <= _FEW_COLUMNS:
+        return _written_out(matrices, stack)
+    return jnp.einsum("goi,gi...->go...", matrices, stack, precision="highest")
 
 
 @stage
-def _narrow_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
-    """For one vector, setting up XLA's matrix products takes far longer than their sums."""
+def _written_out(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
     columns = matrices.transpose(2, 0, 1)[(..., *[None] * (stack.ndim - 2))]
     return reduce(add, (column * stack[:, i, None] for i, column in enumerate(columns)))
 
