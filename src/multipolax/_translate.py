@@ -98,8 +98,7 @@ def translate(
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _dense(operator: Translation, rescale: bool, method: str, *geometry: jax.Array) -> tuple:
-    build = dense.by_recurrence if method == "recurrence" else dense.by_rotation
-    scalar = build(_scalar(operator), *geometry)
+    scalar = dense.scalar_matrix(method, _scalar(operator), *geometry)
     if rescale:
         scalar = scalar * per_mode(_into_scaled(operator, *geometry[1:3]))[..., None]
     if operator.equation != "maxwell":

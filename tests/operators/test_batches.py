@@ -92,6 +92,7 @@ def pipeline(coeffs, t):
 
 def matrices(coeffs, t):
     dense = helmholtz.translation_matrix(t, 1.3, kind="RR", lmax=1, method="recurrence")
+    dense *= helmholtz.translation_matrix(t, 1.3, kind="SR", lmax=1, method="rotation")
     axial = helmholtz.coaxial_matrix(t[:, 0], 1.3, kind="RR", lmax=1)
     return (dense.sum((1, 2)) + axial.sum((1, 2, 3)) * coeffs[:, 0, 0]).real
 

@@ -18,9 +18,10 @@ def test_translation_at_degree_128(kind):
         assert reference.worst_block_error(columns, 128, UNIT, k, kind) < 1e-12, k
 
 
+@pytest.mark.parametrize("method", ["recurrence", "rotation"])
 @pytest.mark.parametrize(("kind", "k"), [("RR", 64.0), ("SR", 40 + 5j)])
-def test_dense_recurrence_at_degree_64(kind, k):
-    matrix = helmholtz.translation_matrix(UNIT, k, kind=kind, lmax=64, method="recurrence")
+def test_dense_matrix_at_degree_64(kind, k, method):
+    matrix = helmholtz.translation_matrix(UNIT, k, kind=kind, lmax=64, method=method)
     assert reference.worst_block_error(lambda at: matrix[:, at].T, 64, UNIT, k, kind) < 1e-12
 
 

@@ -1,5 +1,7 @@
 """`scale=`: its definition, its limit at k = 0, and the range that it buys."""
 
+from itertools import product
+
 import jax
 import numpy as np
 import pytest
@@ -18,11 +20,14 @@ def factors(family, lmax, size, hankel=1):
 @pytest.mark.parametrize(("kind", "hankel"), [("RR", 1), ("SS", 1), ("SR", 1), ("SR", 2)])
 def test_scaled_matrices_follow_the_definition(kind, hankel):
     options = {"kind": kind, "hankel": hankel, "scale": 0.7, "scale_out": 1.9}
-    for method, k in (("recurrence", K), ("rotation", K), ("rotation", 9 + 0j)):
-        exact = reference.matrix(3, 2, SHIFT, k, f"h{hankel}" if kind == "SR" else "j")
-        exact *= factors(kind[0], 2, k * 0.7, hankel)
-        exact /= factors(kind[1], 3, k * 1.9, hankel)[:, None]
-        ours = helmholtz.translation_matrix(SHIFT, k, lmax=2, lmax_out=3, method=method, **options)
+    routes = [("recurrence", 2, 3), ("rotation", 2, 3), ("rotation", 3, 2)]
+    for (method, lmax, lmax_out), k in product(routes, (K, 9 + 0j)):
+        exact = reference.matrix(lmax_out, lmax, SHIFT, k, f"h{hankel}" if kind == "SR" else "j")
+        exact *= factors(kind[0], lmax, k * 0.7, hankel)
+        exact /= factors(kind[1], lmax_out, k * 1.9, hankel)[:, None]
+        ours = helmholtz.translation_matrix(
+            SHIFT, k, lmax=lmax, lmax_out=lmax_out, method=method, **options
+        )
         np.testing.assert_allclose(ours, exact, rtol=1e-11)
 
 

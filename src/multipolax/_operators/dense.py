@@ -12,6 +12,7 @@ from jax import lax
 from multipolax._indexing import count, index, mirror, modes, parity, per_mode, take
 from multipolax._ladder import STEPS, along, coupling, weight
 from multipolax._operators.primitive import apply
+from multipolax._operators.rows import powers
 from multipolax._operators.translation import Translation
 from multipolax._operators.variation import known_zeros, total
 from multipolax._types import AnyArray
@@ -80,17 +81,65 @@ def _one_by_recurrence(
     return matrix * take(take(factors.joined().T, l), n, 0) if operator.scaled else matrix
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def by_recurrence(operator: Translation, *geometry: jax.Array) -> jax.Array:
+def _by_recurrence(operator: Translation, *geometry: jax.Array) -> jax.Array:
     """The scalar matrix in O(lmax⁴)."""
     one = partial(_one_by_recurrence, operator)
     return jnp.vectorize(one, signature="(x),(),(),()->(n,l)")(*geometry)
 
 
-@partial(by_recurrence.defjvp, symbolic_zeros=True)
-def _by_recurrence_jvp(operator: Translation, geometry: tuple, tangents: tuple) -> tuple:
+def _phases(turn: jax.Array, orders: np.ndarray) -> jax.Array:
+    """Integer powers (..., orders) of a complex number of modulus 1."""
+    values = take(jnp.moveaxis(powers(turn, int(orders.max()) + 1), 0, -1), abs(orders))
+    return jnp.where(orders < 0, values.conj(), values)
+
+
+def _translated_units(
+    operator: Translation, factors: tuple[AnyArray, AnyArray], t: jax.Array, *others: jax.Array
+) -> jax.Array:
+    """T[(n, m), (l, s)], times a factor (..., modes) for its rows and one for its columns.
+
+    For a t in the plane x = 0, orders (−m, −s) have the entry of (m, s), so only the unit vectors
+    with m ≥ 0 are translated. Turning t out of that plane by α multiplies it by exp(i(m − s)α).
+    """
+    (n, m), (l, s) = modes(operator.lmax), modes(operator.lmax_out)
+    x, y, z = jnp.unstack(t, axis=-1)
+    across = jnp.hypot(x, y)
+    in_plane = jnp.stack([0 * x, -across, z], -1)[..., None, :]
+    units = jnp.eye(m.size, dtype=complex)[m >= 0, None]
+    half = apply(operator, units, in_plane, *(each[..., None] for each in others))[..., 0, :]
+    rows = jnp.concatenate([half, take(half, index(l, -s))], -2)
+    held = np.concatenate([index(n, m)[m >= 0], index(n, -m)[m >= 0]])  # the mode of each row
+    # Applied before the rows are sorted, the factors take no pass over memory of their own.
+    turn = jnp.where(across == 0, 1, lax.complex(-y / across, x / across))
+    rows *= take(factors[0] * _phases(turn, m), held)[..., None]
+    rows *= (factors[1] * _phases(turn, -s))[..., None, :]
+    return take(rows, np.unique(held, return_index=True)[1], -2)
+
+
+def _by_rotation(
+    operator: Translation, t: jax.Array, k: jax.Array, scale: jax.Array, scale_out: jax.Array
+) -> jax.Array:
+    """The scalar matrix in O(lmax⁵), from the unit vectors of its shorter side."""
+    if operator.lmax < operator.lmax_out:
+        return _translated_units(operator, (1, 1), t, k, scale, scale_out)
+    # Kim's (29), with y → −y for m → −m. This also spares the caller a transpose in memory.
+    dual, before, after = operator.dual(scale, scale_out)
+    mirrored = t * np.array([1, -1, 1], t.dtype)
+    return _translated_units(dual, (before, after), mirrored, k, scale_out, scale).mT
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def scalar_matrix(method: str, operator: Translation, *geometry: jax.Array) -> jax.Array:
+    """The matrix by "recurrence" or by "rotation". No derivative passes through either."""
+    return (_by_recurrence if method == "recurrence" else _by_rotation)(operator, *geometry)
+
+
+@partial(scalar_matrix.defjvp, symbolic_zeros=True)
+def _scalar_matrix_jvp(
+    method: str, operator: Translation, geometry: tuple, tangents: tuple
+) -> tuple:
     tangents = known_zeros(tangents)
-    extended = by_recurrence(replace(operator, lmax_out=operator.lmax_out + 1), *geometry)
+    extended = scalar_matrix(method, replace(operator, lmax_out=operator.lmax_out + 1), *geometry)
     matrix = extended[..., : count(operator.lmax_out)]
     # Each row is one expansion, so the rows stand where the polarizations do.
     change = operator.output_change(extended, geometry, tangents)
@@ -98,12 +147,6 @@ def _by_recurrence_jvp(operator: Translation, geometry: tuple, tangents: tuple) 
     return matrix, total(
         change, None if rescaling is None else per_mode(rescaling)[..., None] * matrix
     )
-
-
-def by_rotation(operator: Translation, t: jax.Array, *others: jax.Array) -> jax.Array:
-    """The scalar matrix as the translation of unit vectors, in O(lmax⁵)."""
-    units = jnp.eye(count(operator.lmax), dtype=complex)[:, None]
-    return apply(operator, units, t[..., None, :], *(each[..., None] for each in others))[..., 0, :]
 
 
 def _times_real(values: jax.Array, weights: AnyArray) -> jax.Array:
@@ -126,8 +169,8 @@ def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.
         return weight(0, step, l, m).astype(t.dtype) * norm(l)
 
     def same(step: int) -> jax.Array:
-        weights = jnp.outer(ladder(step, *rows) / (1 + abs(step)), ladder(step, *columns))
-        return _times_real(neighbours(step, step), weights)
+        by_row = jnp.asarray(ladder(step, *rows) / (1 + abs(step)))  # NumPy would store the product
+        return _times_real(neighbours(step, step), by_row[:, None] * ladder(step, *columns))
 
     parts = [_times_real(neighbours(-step, 0), ladder(-step, *rows)[:, None]) for step in STEPS]
     across = along(1j * (k[..., None] * t)[..., None, :], parts)
@@ -136,6 +179,4 @@ def vector_matrices(scalar: jax.Array, t: jax.Array, k: jax.Array) -> tuple[jax.
 
 def faster_method(operator: Translation) -> str:
     """The method that measures faster. Rotation vectorises better, but does more arithmetic."""
-    lmax, lmax_out = operator.lmax, operator.lmax_out
-    nearly_square = 0.8 * lmax <= lmax_out <= 4 * (lmax + 1)
-    return "rotation" if nearly_square and max(lmax, lmax_out) <= 40 else "recurrence"
+    return "rotation" if max(operator.degrees) <= 64 else "recurrence"

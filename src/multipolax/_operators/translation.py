@@ -16,7 +16,7 @@ from multipolax._operators.shift import shift
 from multipolax._operators.tiling import tile_shape, tile_width, tiled
 from multipolax._operators.variation import displacement, stretch, total
 from multipolax._scaling import Factors, block_factors, exponents, hankel_sign, scaled_rungs
-from multipolax._types import Radial
+from multipolax._types import AnyArray, Radial
 from multipolax.special._bessel import compress, compressed, least_argument
 from multipolax.special._harmonics import length
 
@@ -172,17 +172,23 @@ class Translation:
         )
         return extended[..., : count(self.lmax_out)], change
 
-    def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
-        """Kim's (29): the same operator between m → −m and (−1)^(l+m), which N takes negated."""
-        t, k, scale, scale_out = geometry
-        rows = np.array([[1], [-1]], np.int8)[: cotangent.shape[-2]]
-        before, after = (parity(top) * rows for top in (self.lmax_out, self.lmax))
-        kind = self.kind
+    def dual(
+        self, scale: jax.Array, scale_out: jax.Array
+    ) -> tuple["Translation", AnyArray, AnyArray]:
+        """The operator of `transpose`, with its factors (..., modes) on the input and result."""
+        before, after, kind = parity(self.lmax_out), parity(self.lmax), self.kind
         if self.scaled:  # the reciprocal of one family's factor is the other's over ±ikρ(2l+1)
             kind = {"RR": "SS", "SS": "RR", "SR": "SR"}[kind]
             odd, odd_out = (
-                2 * modes(top)[0].astype(t.dtype) + 1 for top in (self.lmax, self.lmax_out)
+                2 * modes(top)[0].astype(scale.dtype) + 1 for top in (self.lmax, self.lmax_out)
             )
-            before, after = before / odd_out, after * odd * (scale / scale_out)[..., None, None]
-        dual = replace(self, kind=kind, lmax=self.lmax_out, lmax_out=self.lmax)
+            before, after = before / odd_out, after * odd * (scale / scale_out)[..., None]
+        return replace(self, kind=kind, lmax=self.lmax_out, lmax_out=self.lmax), before, after
+
+    def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
+        """Kim's (29): the same operator between m → −m and (−1)^(l+m), which N takes negated."""
+        t, k, scale, scale_out = geometry
+        dual, *factors = self.dual(scale, scale_out)
+        rows = np.array([[1], [-1]], np.int8)[: cotangent.shape[-2]]
+        before, after = (factor[..., None, :] * rows for factor in factors)
         return after * mirror(apply(dual, mirror(cotangent) * before, t, k, scale_out, scale))
