@@ -1,6 +1,7 @@
 """What the examples share: their options, an optimisation loop, and saving a picture."""
 
 import argparse
+import os
 from pathlib import Path
 
 import jax
@@ -11,6 +12,10 @@ from scipy.optimize import least_squares
 from tqdm import tqdm, trange
 
 jax.config.update("jax_enable_x64", True)
+# Keep compiled programs on disk, so that a second run starts at once.
+if jax.config.jax_compilation_cache_dir is None:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    jax.config.update("jax_compilation_cache_dir", str(cache / "multipolax-examples"))
 
 
 def parser(description, picture):
@@ -51,7 +56,7 @@ def with_jacobian(residuals):
 
 
 def fit(program, start, label, **options):
-    """Least squares on a program from `with_jacobian`. SciPy backs off from a step to NaN."""
+    """Least squares on a program from `with_jacobian`."""
     latest = {}
 
     def residuals(x):
@@ -64,10 +69,16 @@ def fit(program, start, label, **options):
         return least_squares(residuals, start, lambda _: latest["jacobian"], **options)
 
 
-def standard_errors(result):
-    """Of a least-squares fit, for independent noise of one size: √diag(σ²(JᵀJ)⁻¹)."""
+def standard_errors(result, jacobian=None):
+    """Of a least-squares fit, for independent noise of one size: √diag(σ²(JᵀJ)⁻¹).
+
+    With a `jacobian`, they are those of the quantities that depend so on the fit's variables.
+    """
     variance = result.fun @ result.fun / (result.fun.size - result.x.size)
-    return np.sqrt(variance * np.diag(np.linalg.inv(result.jac.T @ result.jac)))
+    covariance = variance * np.linalg.inv(result.jac.T @ result.jac)
+    if jacobian is not None:
+        covariance = jacobian @ covariance @ jacobian.T
+    return np.sqrt(np.diag(covariance))
 
 
 def figure(panels):

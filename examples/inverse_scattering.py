@@ -52,27 +52,41 @@ clean = np.asarray(jax.jit(partial(fields, lmax=lmax + 3))(truth))
 data, deviations = map(np.array, zip(*map(common.noisy, clean, [0.03] * 3, range(3)), strict=True))
 
 
-def residuals(x, weights):
-    misfit = (fields(x, lmax) - data) * (weights / deviations)[:, None, None, None]
+# Overlapping spheres have no solution, so the fit must not be able to reach them. Its variables
+# hold, in place of each radius, the share that the sphere takes of the room up to its nearest
+# neighbour. Then simple bounds keep every step feasible.
+def physical(variables):
+    positions, shares, _ = unpack(variables)
+    others = (np.arange(count)[:, None] + np.arange(1, count)) % count
+    room = jnp.linalg.norm(positions[:, None] - positions[others], axis=-1).min(1) / 2
+    return jnp.asarray(variables).at[3 * count : -2].set(shares * room)
+
+
+def residuals(variables, weights):
+    misfit = (fields(physical(variables), lmax) - data) * (weights / deviations)[
+        :, None, None, None
+    ]
     return jnp.append(misfit.real, misfit.imag)
 
 
+lowest = pack(np.full((count, 3), -2.0), [0.1] * count, 1.1 - 0.01j)
+highest = pack(np.full((count, 3), 2.0), [0.7] * count, 2 + 0.5j)
+
 # Begin with small clear spheres on a ring. The lowest frequency has the fewest false minima, so it
-# goes first; χ² shows whether the fit has still ended in one, and then the ring is turned.
-program = common.with_jacobian(residuals)
-for turn in np.arange(6) / 6:
-    angles = 2 * np.pi * (np.arange(count) + turn) / count
-    ring = 2 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
-    x = start = pack(ring, [0.3] * count, 1.3 + 0j)
-    for label, weights in (("low frequency", [1.0, 0, 0]), ("all frequencies", [1.0, 1, 1])):
-        result = common.fit(partial(program, weights=np.array(weights)), x, label, ftol=1e-4)
-        x = result.x
-    print(f"χ² per reading: {np.mean(result.fun**2):.3f}")
-    if np.mean(result.fun**2) < 1.2:
-        break
-else:
-    raise SystemExit("No start explained the data.")
-errors = common.standard_errors(result)
+# goes first; χ² shows whether the fit has still ended in one.
+angles = 2 * np.pi * np.arange(count) / count
+ring = 1.5 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
+variables = pack(ring, [0.3] * count, 1.3 + 0j)
+start, program = np.asarray(physical(variables)), common.with_jacobian(residuals)
+for label, weights in (("low frequency", [1.0, 0, 0]), ("all frequencies", [1.0, 1, 1])):
+    weighted = partial(program, weights=np.array(weights))
+    result = common.fit(weighted, variables, label, bounds=(lowest, highest), ftol=1e-4)
+    variables = result.x
+print(f"χ² per reading: {np.mean(result.fun**2):.3f}")
+if np.mean(result.fun**2) > 1.2:
+    raise SystemExit("The fit does not explain the data: try another start.")
+x = np.asarray(physical(variables))
+errors = common.standard_errors(result, jax.jacfwd(physical)(variables))
 
 # The data do not say which sphere is which: list the true ones in the order of the nearest fits.
 true_positions, true_radii, true_index = unpack(truth)

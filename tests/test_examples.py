@@ -1,5 +1,6 @@
 """Each example runs at a small size, saves its picture, and finds what it set out to find."""
 
+import os
 import re
 import subprocess
 import sys
@@ -53,7 +54,9 @@ OUTCOMES = {
 def test_example(script, tmp_path):
     picture = tmp_path / "picture.png"
     command = [sys.executable, script, "--small", "--output", picture]
-    result = subprocess.run(command, capture_output=True, encoding="utf-8", cwd=tmp_path)
+    options = {"cwd": tmp_path, "env": os.environ | {"XDG_CACHE_HOME": str(tmp_path)}}
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", **options)
+    assert "=nan" not in result.stderr
     assert result.returncode == 0, result.stderr
     assert OUTCOMES[script.stem](result.stdout), result.stdout
     assert picture.read_bytes().startswith(b"\x89PNG")

@@ -1,9 +1,10 @@
 """Translation and rotation of spherical wave expansions, and multiple scattering, in JAX."""
 
 from multipolax import conventions, helmholtz, io, laplace, maxwell, scattering, special, symmetry
-from multipolax._modes import mode_index, modes, suggest_lmax
-from multipolax._rotate import rotate, rotation_matrix
-from multipolax._sphere import sphere_grid
+from multipolax._base.version import __version__ as __version__
+from multipolax._operators.fields.quadrature import sphere_grid
+from multipolax._operators.rotation.calls import rotate, rotation_matrix
+from multipolax.special._degrees import mode_index, modes, suggest_lmax
 
 __all__ = [
     "conventions",

@@ -10,9 +10,10 @@ Every function that takes `kind` also takes:
 
 import jax
 
-from multipolax import _fields, _translate
-from multipolax._setting import Setting
-from multipolax._types import ArrayLike, Family, Kind, Method
+from multipolax._base.types import ArrayLike, Family, Kind, Method
+from multipolax._operators.equation import Equation
+from multipolax._operators.fields import calls as _fields
+from multipolax._operators.translation import calls as _translation
 
 __all__ = [
     "basis",
@@ -64,8 +65,8 @@ def translate(
         >>> bool(np.isclose(there, mx.helmholtz.evaluate([1.0], [0.1, 0, 3], 2.0, kind="S")))
         True
     """
-    setting = Setting("helmholtz", k, hankel, scale, scale_out)
-    return _translate.translate(setting, coeffs, t, kind, lmax_out)
+    equation = Equation("helmholtz", k, hankel, scale, scale_out)
+    return _translation.translate(equation, coeffs, t, kind, lmax_out)
 
 
 def translate_coaxial(
@@ -80,8 +81,8 @@ def translate_coaxial(
     scale_out: ArrayLike | None = None,
 ) -> jax.Array:
     """`translate` by (0, 0, d), without its rotations. `d` has shape (...) and either sign."""
-    setting = Setting("helmholtz", k, hankel, scale, scale_out)
-    return _translate.translate(setting, coeffs, d, kind, lmax_out, along_z=True)
+    equation = Equation("helmholtz", k, hankel, scale, scale_out)
+    return _translation.translate(equation, coeffs, d, kind, lmax_out, along_z=True)
 
 
 def translation_matrix(
@@ -99,13 +100,14 @@ def translation_matrix(
     """The matrix of `translate`, whose other arguments it shares, for degrees up to 128.
 
     `method` is `"recurrence"` for the O(lmax⁴) recurrence of Gumerov–Duraiswami and Chew,
-    `"rotation"` for rotate, shift, rotate back, or `"auto"` for the faster of the two.
+    `"rotation"` for rotate, shift, rotate back, or `"auto"`, which takes rotation up to degree 64
+    and the recurrence above.
 
     Returns:
         Shape (..., (lmax_out+1)², (lmax+1)²), so that `matrix @ coeffs` translates.
     """
-    setting = Setting("helmholtz", k, hankel, scale, scale_out)
-    return _translate.translation_matrix(setting, t, kind, lmax, lmax_out, method)[0]
+    equation = Equation("helmholtz", k, hankel, scale, scale_out)
+    return _translation.translation_matrix(equation, t, kind, lmax, lmax_out, method)[0]
 
 
 def coaxial_matrix(
@@ -125,8 +127,8 @@ def coaxial_matrix(
         Indexed (..., |m|, l_out, l_in), with |m| up to the lower of the two degrees, and zero
         where |m| exceeds a degree.
     """
-    setting = Setting("helmholtz", k, hankel, scale, scale_out)
-    return _translate.coaxial_matrix(setting, d, kind, lmax, lmax_out)[0]
+    equation = Equation("helmholtz", k, hankel, scale, scale_out)
+    return _translation.coaxial_translation_matrix(equation, d, kind, lmax, lmax_out)[0]
 
 
 def basis(
@@ -139,7 +141,7 @@ def basis(
     scale: ArrayLike | None = None,
 ) -> jax.Array:
     """The waves of one family, `"R"` or `"S"`, at points (..., 3): shape (..., (lmax+1)²)."""
-    return _fields.basis(Setting("helmholtz", k, hankel, scale), points, kind, lmax)
+    return _fields.basis(Equation("helmholtz", k, hankel, scale), points, kind, lmax)
 
 
 def evaluate(
@@ -152,7 +154,7 @@ def evaluate(
     scale: ArrayLike | None = None,
 ) -> jax.Array:
     """The field Σ coeffs·basis at points (..., 3): shape (...). Many points take little memory."""
-    return _fields.evaluate(Setting("helmholtz", k, hankel, scale), coeffs, points, kind)
+    return _fields.evaluate(Equation("helmholtz", k, hankel, scale), coeffs, points, kind)
 
 
 def gradient(
@@ -164,7 +166,7 @@ def gradient(
     scale: ArrayLike | None = None,
 ) -> jax.Array:
     """Coefficients of ∂x, ∂y and ∂z of a field, in the same waves: shape (..., 3, (lmax+2)²)."""
-    return _fields.gradient(Setting("helmholtz", k, hankel, scale), coeffs, kind)
+    return _fields.gradient(Equation("helmholtz", k, hankel, scale), coeffs, kind)
 
 
 def plane_wave(direction: ArrayLike, *, lmax: int) -> jax.Array:
@@ -190,7 +192,7 @@ def point_source(
 
     `"R"` converges for |x| < |p| and `"S"` for |x| > |p|. With `hankel=2` the exponent is −ik|x−p|.
     """
-    return _fields.source(Setting("helmholtz", k, hankel, scale), position, None, kind, lmax)
+    return _fields.source(Equation("helmholtz", k, hankel, scale), position, None, kind, lmax)
 
 
 def far_field(coeffs: ArrayLike, directions: ArrayLike, k: ArrayLike) -> jax.Array:

@@ -6,9 +6,10 @@ are (r/ρ)^l Y_lm and (ρ/r)^(l+1) Y_lm, which the scaled Helmholtz waves become
 
 import jax
 
-from multipolax import _fields, _translate
-from multipolax._setting import Setting
-from multipolax._types import ArrayLike, Family, Kind, Method
+from multipolax._base.types import ArrayLike, Family, Kind, Method
+from multipolax._operators.equation import Equation
+from multipolax._operators.fields import calls as _fields
+from multipolax._operators.translation import calls as _translation
 
 __all__ = [
     "basis",
@@ -49,8 +50,8 @@ def translate(
         >>> round(float(local[0].real), 12)
         0.25
     """
-    setting = Setting("laplace", scale=scale, scale_out=scale_out)
-    return _translate.translate(setting, coeffs, t, kind, lmax_out)
+    equation = Equation("laplace", scale=scale, scale_out=scale_out)
+    return _translation.translate(equation, coeffs, t, kind, lmax_out)
 
 
 def translate_coaxial(
@@ -63,8 +64,8 @@ def translate_coaxial(
     scale_out: ArrayLike | None = None,
 ) -> jax.Array:
     """`translate` by (0, 0, d), without its rotations. `d` has shape (...) and either sign."""
-    setting = Setting("laplace", scale=scale, scale_out=scale_out)
-    return _translate.translate(setting, coeffs, d, kind, lmax_out, along_z=True)
+    equation = Equation("laplace", scale=scale, scale_out=scale_out)
+    return _translation.translate(equation, coeffs, d, kind, lmax_out, along_z=True)
 
 
 def translation_matrix(
@@ -78,8 +79,8 @@ def translation_matrix(
     scale_out: ArrayLike | None = None,
 ) -> jax.Array:
     """The matrix of `translate`, (..., out, in); see `helmholtz.translation_matrix`."""
-    setting = Setting("laplace", scale=scale, scale_out=scale_out)
-    return _translate.translation_matrix(setting, t, kind, lmax, lmax_out, method)[0]
+    equation = Equation("laplace", scale=scale, scale_out=scale_out)
+    return _translation.translation_matrix(equation, t, kind, lmax, lmax_out, method)[0]
 
 
 def coaxial_matrix(
@@ -92,27 +93,27 @@ def coaxial_matrix(
     scale_out: ArrayLike | None = None,
 ) -> jax.Array:
     """The matrices of `translate_coaxial`, indexed as in `helmholtz.coaxial_matrix`."""
-    setting = Setting("laplace", scale=scale, scale_out=scale_out)
-    return _translate.coaxial_matrix(setting, d, kind, lmax, lmax_out)[0]
+    equation = Equation("laplace", scale=scale, scale_out=scale_out)
+    return _translation.coaxial_translation_matrix(equation, d, kind, lmax, lmax_out)[0]
 
 
 def basis(
     points: ArrayLike, *, kind: Family, lmax: int, scale: ArrayLike | None = None
 ) -> jax.Array:
     """The waves of one family, `"R"` or `"S"`, at points (..., 3): shape (..., (lmax+1)²)."""
-    return _fields.basis(Setting("laplace", scale=scale), points, kind, lmax)
+    return _fields.basis(Equation("laplace", scale=scale), points, kind, lmax)
 
 
 def evaluate(
     coeffs: ArrayLike, points: ArrayLike, *, kind: Family, scale: ArrayLike | None = None
 ) -> jax.Array:
     """The potential Σ coeffs·basis at points (..., 3): shape (...)."""
-    return _fields.evaluate(Setting("laplace", scale=scale), coeffs, points, kind)
+    return _fields.evaluate(Equation("laplace", scale=scale), coeffs, points, kind)
 
 
 def gradient(coeffs: ArrayLike, *, kind: Family, scale: ArrayLike | None = None) -> jax.Array:
     """Coefficients of ∂x, ∂y and ∂z of a potential, in the same waves: (..., 3, (lmax+2)²)."""
-    return _fields.gradient(Setting("laplace", scale=scale), coeffs, kind)
+    return _fields.gradient(Equation("laplace", scale=scale), coeffs, kind)
 
 
 def point_source(
@@ -122,4 +123,4 @@ def point_source(
 
     `"R"` converges for |x| < |p| and `"S"` for |x| > |p|.
     """
-    return _fields.source(Setting("laplace", scale=scale), position, None, kind, lmax)
+    return _fields.source(Equation("laplace", scale=scale), position, None, kind, lmax)

@@ -5,16 +5,16 @@ Coefficients have last axes (2, lmax(lmax+2)): row 0 is M and row 1 is N. Fields
 degree.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from multipolax import _checks as checks
-from multipolax import _fields, _translate
-from multipolax._rotate import rotate_expansion
-from multipolax._setting import Setting
-from multipolax._types import ArrayLike, Family, Kind, Method
+from multipolax._base import arguments
+from multipolax._base.sharding import public
+from multipolax._base.types import ArrayLike, Family, Kind, Method, RotationLike
+from multipolax._operators.equation import Equation
+from multipolax._operators.fields import calls as _fields
+from multipolax._operators.rotation.calls import rotate_expansion
+from multipolax._operators.translation import calls as _translation
 
 __all__ = [
     "basis",
@@ -56,8 +56,8 @@ def translate(
         >>> mx.maxwell.translate(dipole, [3, 0, 0], 2.0, kind="SR", lmax_out=4).shape
         (2, 24)
     """
-    setting = Setting("maxwell", k, hankel, scale, scale_out)
-    return _translate.translate(setting, coeffs, t, kind, lmax_out)
+    equation = Equation("maxwell", k, hankel, scale, scale_out)
+    return _translation.translate(equation, coeffs, t, kind, lmax_out)
 
 
 def translate_coaxial(
@@ -72,8 +72,8 @@ def translate_coaxial(
     scale_out: ArrayLike | None = None,
 ) -> jax.Array:
     """`translate` by (0, 0, d), without its rotations. `d` has shape (...) and either sign."""
-    setting = Setting("maxwell", k, hankel, scale, scale_out)
-    return _translate.translate(setting, coeffs, d, kind, lmax_out, along_z=True)
+    equation = Equation("maxwell", k, hankel, scale, scale_out)
+    return _translation.translate(equation, coeffs, d, kind, lmax_out, along_z=True)
 
 
 def translation_matrix(
@@ -92,8 +92,8 @@ def translation_matrix(
 
     Each is indexed (..., out, in). The arguments are those of `helmholtz.translation_matrix`.
     """
-    setting = Setting("maxwell", k, hankel, scale, scale_out)
-    a, b = _translate.translation_matrix(setting, t, kind, lmax, lmax_out, method)
+    equation = Equation("maxwell", k, hankel, scale, scale_out)
+    a, b = _translation.translation_matrix(equation, t, kind, lmax, lmax_out, method)
     return a, b
 
 
@@ -112,12 +112,12 @@ def coaxial_matrix(
 
     Each is indexed (..., |m|, l_out, l_in) as in `helmholtz.coaxial_matrix`; degree 0 holds zeros.
     """
-    setting = Setting("maxwell", k, hankel, scale, scale_out)
-    a, b = _translate.coaxial_matrix(setting, d, kind, lmax, lmax_out)
+    equation = Equation("maxwell", k, hankel, scale, scale_out)
+    a, b = _translation.coaxial_translation_matrix(equation, d, kind, lmax, lmax_out)
     return a, b
 
 
-def rotate(coeffs: ArrayLike, rotation: Any) -> jax.Array:
+def rotate(coeffs: ArrayLike, rotation: RotationLike) -> jax.Array:
     """Rotate a vector field: the new one at `R @ x` is R times the old one at `x`.
 
     `rotation` is as in `multipolax.rotate`.
@@ -135,7 +135,7 @@ def basis(
     scale: ArrayLike | None = None,
 ) -> jax.Array:
     """M and N of one family, `"R"` or `"S"`, at points (..., 3): shape (..., 2, modes, 3)."""
-    return _fields.basis(Setting("maxwell", k, hankel, scale), points, kind, lmax)
+    return _fields.basis(Equation("maxwell", k, hankel, scale), points, kind, lmax)
 
 
 def evaluate(
@@ -148,7 +148,7 @@ def evaluate(
     scale: ArrayLike | None = None,
 ) -> jax.Array:
     """The field at points (..., 3): shape (..., 3). Swap the rows of `coeffs` for its curl/k."""
-    return _fields.evaluate(Setting("maxwell", k, hankel, scale), coeffs, points, kind)
+    return _fields.evaluate(Equation("maxwell", k, hankel, scale), coeffs, points, kind)
 
 
 def plane_wave(direction: ArrayLike, polarization: ArrayLike, *, lmax: int) -> jax.Array:
@@ -177,7 +177,7 @@ def dipole(
     `position` is p and `moment` may be complex, (..., 3) each. `"R"` converges for |x| < |p| and
     `"S"` for |x| > |p|. With `hankel=2` the exponent is −ik|x−p|.
     """
-    return _fields.source(Setting("maxwell", k, hankel, scale), position, moment, kind, lmax)
+    return _fields.source(Equation("maxwell", k, hankel, scale), position, moment, kind, lmax)
 
 
 def far_field(coeffs: ArrayLike, directions: ArrayLike, k: ArrayLike) -> jax.Array:
@@ -193,16 +193,18 @@ def from_far_field(pattern: ArrayLike, k: ArrayLike, *, lmax: int) -> jax.Array:
     return _fields.from_far_field(True, pattern, k, lmax)
 
 
+@public
 def to_helicity(coeffs: ArrayLike) -> jax.Array:
     """Coefficients of (N + M)/√2 in row 0 and of (N − M)/√2 in row 1.
 
     A translation acts on these rows separately, as A + B and A − B.
     """
-    m, n = jnp.unstack(checks.coefficients(coeffs, True)[0], axis=-2)
+    m, n = jnp.unstack(arguments.coefficients(coeffs, True)[0], axis=-2)
     return jnp.stack([n + m, n - m], -2) / 2**0.5
 
 
+@public
 def from_helicity(coeffs: ArrayLike) -> jax.Array:
     """Inverse of `to_helicity`."""
-    plus, minus = jnp.unstack(checks.coefficients(coeffs, True)[0], axis=-2)
+    plus, minus = jnp.unstack(arguments.coefficients(coeffs, True)[0], axis=-2)
     return jnp.stack([plus - minus, plus + minus], -2) / 2**0.5

@@ -1,30 +1,32 @@
 """Translation matrices for mirrored vectors, by Kim's reflection relations."""
 
-from typing import Any
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from multipolax import _checks as checks
-from multipolax._indexing import reflection, take
-from multipolax._types import ArrayLike
+from multipolax._base import arguments
+from multipolax._base.arrays import take
+from multipolax._base.modes import reflection
+from multipolax._base.sharding import public
+from multipolax._base.types import ArrayLike
 
 __all__ = ["reflect"]
 
 
 def _reflect(matrix: ArrayLike, axes: str, vector: bool) -> jax.Array:
-    matrix = checks.complex_array("matrix", matrix)
+    matrix = arguments.complex_array("matrix", matrix)
     if matrix.ndim < 2:
         raise ValueError(f"matrix must have shape (..., out, in), got {matrix.shape}.")
     name = "Each of (A, B)" if vector else "A scalar matrix (pass vector ones as the pair (A, B))"
     for axis, trailing in ((-2, 1), (-1, 0)):
-        lmax = checks.degree_of_axis(name, matrix.shape[axis], vector)
+        lmax = arguments.degree_of_axis(name, matrix.shape[axis], vector)
         order, signs = (each[int(vector) :] for each in reflection(lmax, axes))
         matrix = take(matrix, order - vector, axis) * signs.reshape(-1, *[1] * trailing)
-    return matrix
+    return jnp.asarray(matrix)
 
 
-def reflect(matrix: Any, axes: str) -> Any:
+@public
+def reflect(matrix: ArrayLike, axes: str) -> jax.Array | tuple[jax.Array, jax.Array]:
     """The translation matrix for t with the named components negated, from the matrix for t.
 
     It permutes entries and changes signs, by Kim's (30)–(32) and section 4.4, and holds for every
@@ -43,7 +45,7 @@ def reflect(matrix: Any, axes: str) -> Any:
         raise ValueError(f'axes must name each of "x", "y" and "z" at most once, got {axes!r}.')
     if not isinstance(matrix, tuple | list) or len(matrix) != 2:
         return _reflect(matrix, axes, False)
-    a, b = (checks.complex_array("matrix", each) for each in matrix)
+    a, b = (arguments.complex_array("matrix", each) for each in matrix)
     if a.shape != b.shape:
         raise ValueError(f"A and B must have one shape, got {a.shape} and {b.shape}.")
     if a.ndim and np.sqrt(a.shape[-1]) % 1 == 0:  # a list of two scalar matrices

@@ -93,3 +93,28 @@ def test_a_traced_bad_value_spoils_its_element_alone(function, good, bad):
         assert np.isnan(results[1]).any()
     assert np.isnan(spoiled[0][1]).all()
     assert np.isfinite(outcome(np.array([good, bad]), np.array([True, False]))[1]).all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: helmholtz.translation_matrix(t, K, kind="RR", lmax=100),
+        jax.vmap(lambda t: maxwell.translation_matrix(t, K, kind="RR", lmax=60)),
+        lambda t: laplace.coaxial_matrix(t[:, 0], kind="RR", lmax=200),
+        lambda t: mx.rotation_matrix(jnp.eye(3) + 0 * t[:, None], lmax=100),
+        lambda t: mx.special.wigner_d(200, t),
+    ],
+)
+def test_a_matrix_too_large_for_memory_is_refused(call):
+    with pytest.raises(ValueError, match="GB of memory"):
+        jax.jit(call).lower(np.ones((100_000, 3)))
+
+
+def test_good_input_makes_no_nan_on_the_way():
+    with jax.disable_jit(), jax.debug_nans():
+        assert np.isfinite(mx.special.spherical_jn(4, [0, 1e-3, 2, 9 - 1j])).all()
+        assert np.isfinite(mx.special.spherical_h1n(4, [1e-3, 2 - 3j])).all()
+        assert np.isfinite(
+            helmholtz.basis([[0, 0, 0], [0, 0, 1]], 0, kind="R", lmax=2, scale=1)
+        ).all()
+        assert np.isfinite(translate(t=[[0, 0, 0], [0, 0, 1]], kind="RR")).all()

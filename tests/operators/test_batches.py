@@ -119,3 +119,11 @@ def test_sharded_batches_are_not_gathered(function, style):
 
 
 _jitted = {function: jax.jit(function) for function in (pipeline, matrices)}
+
+
+def test_the_program_hardly_grows_with_the_degree():
+    def operations(lmax):
+        coeffs = jax.ShapeDtypeStruct((256, (lmax + 1) ** 2), complex)
+        return jax.jit(translate).lower(coeffs, np.ones((256, 3))).as_text().count("\n")
+
+    assert operations(96) < 1.5 * operations(8)

@@ -1,6 +1,7 @@
 """tmat.h5 files: every spelling of one particle, exchange with treams, and damaged files."""
 
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -137,6 +138,7 @@ DAMAGE = [
     (lambda f: put(f, "modes/l", [10**6] * 16), "limit"),
     (lambda f: put(f, "modes/positions", np.eye(3)), "several expansion centres"),
     (lambda f: put(f, "embedding/chirality", 0.1), "chiral"),
+    (lambda f: put(f, "tmatrix", f["tmatrix"][()].T), "frequency last"),
     (declare_huge, "too large"),
 ]
 
@@ -166,4 +168,71 @@ def test_a_failed_write_leaves_the_file_whole(path):
 def test_missing_h5py_names_the_extra(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match="`io` extra"):
+        read_tmat(path, length_unit="nm")
+
+
+def test_files_of_the_first_release_open_whole():
+    """Version 0.1.0 wrote these two, from the particles below."""
+    data, host = Path(__file__).parents[1] / "data", 1.33 + 0.01j
+    written = {
+        "sphere": mx.scattering.mie_sphere(host * np.array([0.01, 0.02]), 50.0, 1.5, lmax=1),
+        "dense": TMatrix(np.arange(72).reshape(2, 2, 3, 2, 3) * (1 + 2j), [0.01, 0.02], [30, 40]),
+    }
+    for name, particle in written.items():
+        back = read_tmat(data / f"{name}-0.1.0.tmat.h5", length_unit="nm")
+        for field in ("matrix", "k", "radius"):
+            assert_close(getattr(back, field), getattr(particle, field))
+
+
+def test_a_shape_has_its_own_sizes_only(path):
+    """The rule of the format's validator."""
+    for radius, shape, sizes in ((50, "sphere", "radius"), ([5, 6], None, "circumscribing_radius")):
+        spheres = mx.scattering.mie_sphere([0.01, 0.02], radius, 1.5, lmax=1)
+        write_tmat(path, spheres, length_unit="nm")
+        with h5py.File(path) as file:
+            geometry = file["scatterer/geometry"]
+            assert (geometry.attrs.get("shape"), list(geometry)) == (shape, [sizes])
+            assert f"multipolax={mx.__version__}" in file["computation"].attrs["software"]
+        assert_close(read_tmat(path, length_unit="nm").radius, spheres.radius)
+
+
+@pytest.mark.parametrize(
+    ("index", "permeability"), [(2, 1.5), (-1.5, None), (-1.5 + 0.1j, -2 + 0.1j), (2j, None)]
+)
+def test_magnetic_negative_and_metal_hosts(path, index, permeability):
+    particle = TMatrix(MATRIX, 2 * np.pi * index / WAVELENGTHS, 40.0)
+    write_tmat(path, particle, length_unit="nm", host_index=index, host_permeability=permeability)
+    assert_close(read_tmat(path, length_unit="nm").k, particle.k)
+    with h5py.File(path) as file:
+        epsilon, mu = (file[f"embedding/relative_perm{x}"][()] for x in ("ittivity", "eability"))
+    assert_close([epsilon * mu, mu], [index**2, permeability or (-1 if index.real < 0 else 1)])
+
+
+def test_a_host_that_would_read_back_wrong_is_refused(path):
+    particle = TMatrix(MATRIX[0], -0.01, 40.0)
+    with pytest.raises(ValueError, match="negative host_permeability"):
+        write_tmat(path, particle, length_unit="nm", host_index=-1, host_permeability=1)
+
+
+@pytest.mark.parametrize("name", ["permittivity", "permeability"])
+@pytest.mark.parametrize("imaginary", [-0.0, -1e-17])
+def test_a_lossless_negative_material_is_passive(path, name, imaginary):
+    with h5py.File(path, "r+") as file:
+        put(file, "embedding/relative_permittivity", 1.0)
+        put(file, f"embedding/relative_{name}", complex(-4, imaginary))
+    assert_close(read_tmat(path, length_unit="nm").k, 4j * np.pi / WAVELENGTHS)
+
+
+@pytest.mark.parametrize("name", ["modes/positions", "scatterer/geometry/expansion_center"])
+def test_a_centre_off_the_body_widens_the_radius(path, name):
+    with h5py.File(path, "r+") as file:
+        put(file, name, [[0, 0.03, 0]], "um")
+    assert_close(read_tmat(path, length_unit="nm").radius, [70, 70])
+
+
+@pytest.mark.parametrize("unit", ["m", "am"])
+def test_a_slip_of_units_warns(path, unit):
+    with h5py.File(path, "r+") as file:
+        file["vacuum_wavelength"].attrs["unit"] = unit
+    with pytest.warns(UserWarning, match="Check the units"):
         read_tmat(path, length_unit="nm")

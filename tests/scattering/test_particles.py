@@ -132,3 +132,15 @@ def test_k_survives_any_rearrangement_of_the_leaves():
     batches = (soft_sphere(k, [0.3], lmax=0) for k in wavenumbers)
     joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *batches)
     np.testing.assert_array_equal(joined.k, wavenumbers)
+
+
+@pytest.mark.parametrize("k", [1.0, 1 + 0j])
+def test_tiny_spheres_of_complex_type_keep_their_derivatives(k, float32):
+    """Rayleigh's law, Bohren and Huffman (5.8): the extinction goes as radius⁶."""
+
+    def extinction(radius, layers):
+        sphere = layered_sphere(k, radius * layers, np.full(len(layers), 1.5 + 0j), lmax=2)
+        return sphere.average_cross_sections().extinction
+
+    for layers in (np.ones(1), np.array([0.5, 1])):
+        assert_close(jax.grad(extinction)(1e-3, layers), 16e-15 * np.pi * (5 / 17) ** 2, 1e-4)

@@ -85,3 +85,10 @@ def test_a_traced_bad_radius_leaves_no_plausible_one():
     spheres = jax.jit(lambda radii: scattering.soft_sphere(1.0, radii, lmax=0))(np.array([2.0, -2]))
     np.testing.assert_array_equal(spheres.radius, [2, np.nan])
     assert np.isnan(jax.jit(lambda number: spheres[:1][number].radius)(5))
+
+
+def test_touching_spheres_from_single_precision_are_allowed():
+    chain = np.outer(np.arange(12), [0.42, 0, 0.56]).astype(np.float32)
+    assert solve(chain, radius=0.35).converged
+    with pytest.raises(ValueError, match="overlap"):
+        solve(chain, radius=0.3501)

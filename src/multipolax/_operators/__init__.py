@@ -1,1 +1,5 @@
-"""The engine that the three equations share: kernels, their tiling and their derivative rules."""
+"""The engine that the three equations share.
+
+In each subpackage `calls.py` checks the input, `operator.py` holds the derivative rules, and the
+other files are kernels.
+"""

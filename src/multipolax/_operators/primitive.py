@@ -6,19 +6,21 @@ batching rule keeps all batch axes in front of the primitive, and only its lower
 That is how a user's `jax.vmap` reaches the same tiles as a leading axis does.
 """
 
+from collections.abc import Sequence
 from functools import partial, reduce
 from math import gcd, prod
-from typing import Any, Protocol
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from multipolax._indexing import batch_first, count
-from multipolax._types import AnyArray
-
-Tangent = jax.Array | None  # None is a zero known at trace time
+from multipolax._base.arrays import batch_first
+from multipolax._base.memory import complex_bytes, require_room
+from multipolax._base.modes import mode_count
+from multipolax._base.tracing import standard_promotion
+from multipolax._base.types import Array, Tangent
 
 
 class Operator(Protocol):
@@ -35,14 +37,14 @@ class Operator(Protocol):
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
         """The kernel, on coefficients [batch, column, ...] and geometry [batch, ...]."""
 
-    def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, jax.Array]:
+    def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, Tangent]:
         """The result and its tangent, when the geometry has a tangent."""
 
     def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
         """The transposed operator, without conjugation."""
 
 
-def apply(operator: Operator, coeffs: AnyArray, *geometry: AnyArray) -> jax.Array:
+def apply(operator: Operator, coeffs: Array, *geometry: Array | int) -> jax.Array:
     """Apply an operator, with the leading axes of all arrays broadcast against each other."""
     arrays = [jnp.asarray(array) for array in (coeffs, *geometry)]
     depth = max(array.ndim - rank for array, rank in zip(arrays, operator.ranks, strict=True))
@@ -62,7 +64,7 @@ def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Arr
     """Sort the batch axes into those along which the geometry varies and those that share it."""
     depth = coeffs.ndim - operator.ranks[0]
     if coeffs.size == 0:
-        return jnp.zeros((*coeffs.shape[:-1], count(operator.lmax_out)), coeffs.dtype)
+        return jnp.zeros((*coeffs.shape[:-1], mode_count(operator.lmax_out)), coeffs.dtype)
     outline = jnp.broadcast_shapes(*(array.shape[:depth] for array in geometry))
     shared = [axis for axis in range(depth) if outline[axis] == 1]
     last = range(depth - len(shared), depth)
@@ -75,34 +77,46 @@ def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Arr
     return jnp.moveaxis(result.reshape(*ordered.shape[:-1], -1), last, shared)
 
 
-def _run_in_lanes(*arrays: jax.Array, operator: Operator, devices: int, axis: int = 0) -> jax.Array:
-    """Cut each batch axis into a lane for every device, and run the lanes in step.
+def _run_by_device(
+    *arrays: jax.Array, operator: Operator, devices: int, axis: int = 0
+) -> jax.Array:
+    """Cut each batch axis into a share for every device, and run the shares in step.
 
     A loop over tiles that sliced a sharded axis would make XLA gather it.
     """
     shape = arrays[0].shape
     if axis == len(shape) - operator.ranks[0]:
         return _run(*arrays, operator=operator)
-    lanes = gcd(shape[axis], devices) if shape[axis] else 1
-    inner = partial(_run_in_lanes, operator=operator, devices=devices, axis=axis + 1)
-    if lanes == 1:
+    shares = gcd(shape[axis], devices) if shape[axis] else 1
+    inner = partial(_run_by_device, operator=operator, devices=devices, axis=axis + 1)
+    if shares == 1:
         return inner(*arrays)
     axes = [axis if array.shape[axis] > 1 else None for array in arrays]
     cut = (
-        array if at is None else array.reshape(*array.shape[:at], lanes, -1, *array.shape[at + 1 :])
+        array
+        if at is None
+        else array.reshape(*array.shape[:at], shares, -1, *array.shape[at + 1 :])
         for array, at in zip(arrays, axes, strict=True)
     )
     return jax.vmap(inner, tuple(axes), axis)(*cut).reshape(*shape[:-1], -1)
 
 
-def _lower(context: Any, *arrays: Any, operator: Operator) -> Any:
+@standard_promotion
+def _lower(
+    context: mlir.LoweringRuleContext, *arrays: mlir.ir.Value, operator: Operator
+) -> Sequence:
     """Lower the kernel on plain types: sharding and varying axes have been settled outside it."""
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    result = cast(jax.core.ShapedArray, context.avals_out[0])
+    # Only here are the axes of a `vmap` in sight.
+    require_room(
+        f"A result of shape {result.shape}", complex_bytes(result.shape), "Split the batch."
+    )
     plain = {
         side: [jax.core.ShapedArray(each.shape, each.dtype) for each in getattr(context, side)]
         for side in ("avals_in", "avals_out")
     }
-    kernel = partial(_run_in_lanes, operator=operator, devices=devices)
+    kernel = partial(_run_by_device, operator=operator, devices=devices)
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         return mlir.lower_fun(kernel, multiple_results=False)(context.replace(**plain), *arrays)
 
@@ -117,10 +131,13 @@ def _eager(*arrays: jax.Array, operator: Operator) -> jax.Array:
         return _compiled(*arrays, operator=operator)
 
 
-def _result_type(coeffs: Any, *geometry: Any, operator: Operator) -> Any:
-    return coeffs.update(shape=(*coeffs.shape[:-1], count(operator.lmax_out)))
+def _result_type(
+    coeffs: jax.core.ShapedArray, *geometry: jax.core.ShapedArray, operator: Operator
+) -> jax.core.ShapedArray:
+    return coeffs.update(shape=(*coeffs.shape[:-1], mode_count(operator.lmax_out)))
 
 
+@standard_promotion
 def _jvp(primals: tuple, tangents: tuple, *, operator: Operator) -> tuple:
     tangents = tuple(None if isinstance(each, ad.Zero) else each for each in tangents)
     if all(each is None for each in tangents[1:]):
@@ -128,12 +145,14 @@ def _jvp(primals: tuple, tangents: tuple, *, operator: Operator) -> tuple:
     return operator.jvp(tuple(map(jnp.asarray, primals)), tangents)
 
 
-def _transpose(cotangent: Any, coeffs: Any, *geometry: jax.Array, operator: Operator) -> list:
+@standard_promotion
+def _transpose(cotangent: jax.Array, _: object, *geometry: jax.Array, operator: Operator) -> list:
     if isinstance(cotangent, ad.Zero):
         return [None] * (1 + len(geometry))
     return [operator.transpose(cotangent, *map(jnp.asarray, geometry))] + [None] * len(geometry)
 
 
+@standard_promotion
 def _batch(arrays: tuple, axes: tuple, *, operator: Operator) -> tuple[jax.Array, int]:
     pairs = zip(arrays, axes, strict=True)
     return apply(operator, *(batch_first(*pair) for pair in pairs)), 0

@@ -1,13 +1,16 @@
 """The circumscribing radius of the scatterers that a tmat.h5 file describes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from multipolax.io._hdf5 import contents, load_h5py, numbers, strings, unit_of
 
-# Our own addition to the geometry group, since a TMatrix knows its extent but not its shape.
+if TYPE_CHECKING:
+    import h5py
+
+# Our own addition to the geometry group, for a particle whose shape is not known.
 RADIUS = "circumscribing_radius"
 
 # For each shape centred on its origin: its sizes, and its reach from them.
@@ -25,15 +28,22 @@ _SHAPES: dict[str, tuple[tuple[str, ...], Callable[..., float]]] = {
 }
 
 
-def _lengths(group: Any, name: str, most: int, unit: int) -> np.ndarray:
+def _lengths(group: "h5py.Group", name: str, most: int, unit: int) -> np.ndarray:
     return numbers(group, name, most).real.ravel() * 10.0 ** (
         unit_of(group[name], inherit=True) - unit
     )
 
 
-def _reach(geometry: Any, entries: int, unit: int) -> np.ndarray:
+def _reach(
+    geometry: "h5py.Group", centres: list[np.ndarray], entries: int, unit: int
+) -> np.ndarray:
+    """How far a body reaches from the expansion centre, which a file may give in two places."""
+    if "expansion_center" in geometry:
+        centres = [*centres, _lengths(geometry, "expansion_center", 3, unit)]
+    position = _lengths(geometry, "position", 3, unit) if "position" in geometry else np.zeros(3)
+    offset = max(np.linalg.norm(position - centre) for centre in centres or [np.zeros(3)])
     if RADIUS in geometry:
-        return _lengths(geometry, RADIUS, entries, unit)
+        return _lengths(geometry, RADIUS, entries, unit) + offset
     label = contents(geometry, "shape", 64) if "shape" in geometry else ""
     shape = "".join(strings(geometry.attrs.get("shape", label)))
     if shape not in _SHAPES:
@@ -41,21 +51,28 @@ def _reach(geometry: Any, entries: int, unit: int) -> np.ndarray:
     names, reach = _SHAPES[shape]
     # A layered body lists a size for each layer.
     radius = reach(*(_lengths(geometry, name, 1024, unit).max() for name in names))
-    own, centre = (
-        _lengths(geometry, name, 3, unit) if name in geometry else 0
-        for name in ("position", "expansion_center")
-    )
-    return np.array([radius + np.linalg.norm(own - centre)])
+    return np.array([radius + offset])
 
 
-def circumscribing_radius(file: Any, entries: int, unit: int) -> np.ndarray:
+def _centres_of_modes(file: "h5py.File", unit: int) -> list[np.ndarray]:
+    """The expansion centre in /modes, unless there is none or it is the origin."""
+    if "modes/positions" not in file or not file["modes/positions"].size:
+        return []
+    if not numbers(file, "modes/positions", 3).any():
+        return []
+    return [_lengths(file["modes"], "positions", 3, unit)]
+
+
+def circumscribing_radius(file: "h5py.File", entries: int, unit: int) -> np.ndarray:
     """One radius, or one for each of the file's T-matrices, in 10^unit metres."""
     geometries = [file.get(f"{name}/geometry") for name in file if name.startswith("scatterer")]
     try:
         if not geometries or not all(isinstance(each, load_h5py().Group) for each in geometries):
             raise ValueError("The file has no /scatterer/geometry.")
+        centres = _centres_of_modes(file, unit)
         return np.max(
-            np.broadcast_arrays(*(_reach(each, entries, unit) for each in geometries)), axis=0
+            np.broadcast_arrays(*(_reach(each, centres, entries, unit) for each in geometries)),
+            axis=0,
         )
     except ValueError as error:
         raise ValueError(f"{error} Pass radius=, that of the circumscribing sphere.") from None

@@ -1,13 +1,19 @@
 """Strings and numbers from HDF5 files, in the forms that Python, R, MATLAB and Julia write."""
 
-from typing import Any
+from math import prod
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from multipolax._base.types import ArrayLike, Shape
 from multipolax.io._units import decades
 
+if TYPE_CHECKING:
+    import h5py
 
-def load_h5py() -> Any:
+
+def load_h5py() -> ModuleType:
     try:
         import h5py
     except ImportError as error:
@@ -17,10 +23,10 @@ def load_h5py() -> Any:
     return h5py
 
 
-def strings(value: Any) -> list[str]:
+def strings(value: ArrayLike | str | bytes) -> list[str]:
     """Bytes or text, alone or in an array."""
 
-    def decoded(item: Any) -> str:
+    def decoded(item: object) -> str:
         if not isinstance(item, bytes):
             return str(item)
         try:
@@ -28,10 +34,10 @@ def strings(value: Any) -> list[str]:
         except UnicodeDecodeError:
             return item.decode("latin-1")
 
-    return [decoded(item).strip("\0 \t\r\n") for item in np.ravel(value)]
+    return [decoded(item).strip("\0 \t\r\n") for item in np.asarray(value).ravel()]
 
 
-def contents(group: Any, name: str, most: int) -> np.ndarray:
+def contents(group: "h5py.Group", name: str, most: int) -> np.ndarray:
     """A dataset, once it is known to hold at most `most` entries."""
     dataset, path = group.get(name), f"{group.name.rstrip('/')}/{name}"
     if not isinstance(dataset, load_h5py().Dataset) or not dataset.size:
@@ -45,7 +51,7 @@ def contents(group: Any, name: str, most: int) -> np.ndarray:
     return np.asarray(dataset[()])
 
 
-def numbers(group: Any, name: str, most: int) -> np.ndarray:
+def numbers(group: "h5py.Group", name: str, most: int) -> np.ndarray:
     """A finite numeric dataset, as complex numbers."""
     values, path = contents(group, name, most), group[name].name
     if values.dtype.names in (("real", "imag"), ("re", "im"), ("r", "i")):
@@ -57,9 +63,18 @@ def numbers(group: Any, name: str, most: int) -> np.ndarray:
     return values.astype(complex, copy=False)
 
 
-def unit_of(node: Any, kind: str = "length", inherit: bool = False) -> int:
+def unit_of(node: "h5py.HLObject", kind: str = "length", inherit: bool = False) -> int:
     """The decades of a node's unit, which it may inherit from its group."""
     holder = node.parent if inherit and "unit" not in node.attrs else node
     if "unit" not in holder.attrs:
         raise ValueError(f"{node.name} has no `unit` attribute.")
     return decades(f"The unit of {node.name}", "".join(strings(holder.attrs["unit"])), kind)
+
+
+def per_frequency(name: str, values: np.ndarray, batch: Shape) -> np.ndarray:
+    """One value, or one for each frequency, with the shape of the batch."""
+    if values.size not in (1, prod(batch)):
+        raise ValueError(
+            f"{name} has {values.size} entries, but /tmatrix has {prod(batch)} frequencies."
+        )
+    return np.broadcast_to(values.ravel(), prod(batch)).reshape(batch)

@@ -3,19 +3,20 @@
 Materials are relative to the host, whose wavenumber is k. Loss is Im k > 0 and Im index > 0.
 """
 
-from multipolax.scattering._cluster import cluster_tmatrix
-from multipolax.scattering._grid import Grid
-from multipolax.scattering._incident import Dipole, PlaneWave, PointSource
-from multipolax.scattering._solution import Solution
-from multipolax.scattering._solve import solve
-from multipolax.scattering._spheres import (
+from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._observables.solution import Solution
+from multipolax.scattering._particles.spheres import (
     fluid_sphere,
     hard_sphere,
     layered_sphere,
     mie_sphere,
     soft_sphere,
 )
-from multipolax.scattering._tmatrix import CrossSections, TMatrix
+from multipolax.scattering._particles.tmatrix import CrossSections, TMatrix
+from multipolax.scattering._solver.cluster_tmatrix import cluster_tmatrix
+from multipolax.scattering._solver.solve import solve
+from multipolax.scattering._sources.plane_wave import PlaneWave
+from multipolax.scattering._sources.point_source import Dipole, PointSource
 
 __all__ = [
     "CrossSections",

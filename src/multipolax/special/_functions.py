@@ -1,14 +1,17 @@
 """The public special functions: checks around the recurrences."""
 
 from functools import partial
-from typing import Any
+from math import prod
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 
-from multipolax import _checks as checks
-from multipolax._guard import Guard, is_finite
-from multipolax._types import ArrayLike
+from multipolax._base import arguments, quantities
+from multipolax._base.memory import require_room
+from multipolax._base.sharding import public
+from multipolax._base.types import ArrayLike, Radial
+from multipolax._base.validity import Validity
 from multipolax.special._bessel import radial_function
 from multipolax.special._harmonics import harmonics
 from multipolax.special._wigner import small_d
@@ -18,7 +21,7 @@ _small_d = jax.jit(small_d, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _radial(name: Any, lmax: int, argument: jax.Array) -> jax.Array:
+def _radial(name: Radial | Literal["y"], lmax: int, argument: jax.Array) -> jax.Array:
     z = argument
     if name == "y":  # from j and whichever Hankel function is the smaller, so that nothing cancels
         lower = z.imag < 0
@@ -31,16 +34,14 @@ def _radial(name: Any, lmax: int, argument: jax.Array) -> jax.Array:
     return values.real if name in ("j", "y") and not jnp.iscomplexobj(argument) else values
 
 
-def _checked_radial(name: str, lmax: int, z: ArrayLike) -> jax.Array:
-    guard, lmax, z = Guard(), checks.degree("lmax", lmax), checks.real_or_complex_array("z", z)
-    if name == "j":
-        z = guard.screen("z", z, is_finite, "finite")
-    else:
-        z = guard.screen(
-            "z", z, lambda v: v != 0, f"finite and nonzero, since {name} has a pole there"
-        )
+@public
+def _checked_radial(name: Radial | Literal["y"], lmax: int, z: ArrayLike) -> jax.Array:
+    validity, lmax = Validity(), arguments.degree("lmax", lmax)
+    z = quantities.number(
+        validity, "z", z, None if name == "j" else f", since {name} has a pole there"
+    )
     remedy = "Lower the degree, or use the waves of `basis` with scale=."
-    return guard.finish(_radial(name, lmax, z), 1, remedy)
+    return validity.finish(_radial(name, lmax, z), 1, remedy)
 
 
 def spherical_jn(lmax: int, z: ArrayLike) -> jax.Array:
@@ -75,6 +76,7 @@ def spherical_h2n(lmax: int, z: ArrayLike) -> jax.Array:
     return _checked_radial("h2", lmax, z)
 
 
+@public
 def sph_harm(lmax: int, direction: ArrayLike) -> jax.Array:
     """Orthonormal spherical harmonics with the Condon–Shortley phase, as SciPy's `sph_harm_y`.
 
@@ -85,10 +87,13 @@ def sph_harm(lmax: int, direction: ArrayLike) -> jax.Array:
     Returns:
         Y_lm at index l² + l + m, shape (..., (lmax+1)²).
     """
-    guard, lmax = Guard(), checks.degree("lmax", lmax)
-    return guard.finish(_harmonics(lmax, guard.vector("direction", direction, nonzero="")), 1)
+    validity, lmax = Validity(), arguments.degree("lmax", lmax)
+    return validity.finish(
+        _harmonics(lmax, quantities.vector(validity, "direction", direction, nonzero="")), 1
+    )
 
 
+@public
 def wigner_d(lmax: int, beta: ArrayLike) -> jax.Array:
     """Wigner's d^l_m'm(β) = ⟨l m'| exp(−iβL_y) |l m⟩.
 
@@ -99,6 +104,10 @@ def wigner_d(lmax: int, beta: ArrayLike) -> jax.Array:
     Returns:
         Indexed (..., l, lmax + m', lmax + m), and zero where an order exceeds l.
     """
-    guard, lmax = Guard(), checks.degree("lmax", lmax)
-    beta = guard.screen("beta", checks.real_array("beta", beta), is_finite, "finite")
-    return guard.finish(_small_d(lmax, beta), 3)
+    validity, lmax = Validity(), arguments.degree("lmax", lmax)
+    beta = validity.checked("beta", arguments.real_array("beta", beta))
+    shape = (*beta.shape, lmax + 1, 2 * lmax + 1, 2 * lmax + 1)
+    require_room(
+        f"A table of shape {shape}", prod(shape) * beta.dtype.itemsize, "Take fewer angles."
+    )
+    return validity.finish(_small_d(lmax, beta), 3)

@@ -7,22 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._indexing import count, modes, take
-from multipolax._ladder import STEPS, Rungs, along, coupling, gradient_parts
-from multipolax._types import AnyArray
-
-
-def length(vector: jax.Array) -> jax.Array:
-    """Euclidean length of real (..., 3) vectors, safe from overflow and underflow."""
-    return jnp.hypot(jnp.hypot(vector[..., 0], vector[..., 1]), vector[..., 2])
-
-
-def unit_vector(vector: jax.Array) -> jax.Array:
-    """Real (..., 3) vectors divided by their length; z for the zero vector."""
-    largest = lax.stop_gradient(jnp.abs(vector).max(-1, keepdims=True))
-    pole = np.array([0, 0, 1], vector.dtype)
-    vector = jnp.where(largest == 0, pole, vector / jnp.where(largest == 0, 1, largest))
-    return vector / jnp.sqrt((vector * vector).sum(-1, keepdims=True))
+from multipolax._base.arrays import take, unit_vector
+from multipolax._base.ladders import (
+    STEPS,
+    GradientFactors,
+    clebsch_gordan,
+    dot_parts,
+    gradient_parts,
+)
+from multipolax._base.modes import mode_count, modes
+from multipolax._base.tangents import derivative_of
+from multipolax._base.types import Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -31,9 +26,9 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
     x, y, z = (vector[..., axis].ravel() for axis in range(3))
     parts = x + 1j * y, z, x - 1j * y
     m, degrees = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None]
-    shares = np.stack([coupling(step, degrees, m) for step in STEPS], 1).astype(x.real.dtype)
+    shares = np.stack([clebsch_gordan(step, degrees, m) for step in STEPS], 1).astype(x.real.dtype)
 
-    def raise_degree(row: jax.Array, share: AnyArray) -> tuple:
+    def raise_degree(row: jax.Array, share: Array) -> tuple:
         # row is [m, point]. What wraps round its ends is zero, or meets a zero share.
         moved = (take(row, (m + lmax - step) % m.size, 0) for step in STEPS)
         return sum(s[:, None] * p * r for s, p, r in zip(share, parts, moved, strict=True)), row
@@ -41,14 +36,16 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
     start = jnp.where((m == 0)[:, None], jnp.full_like(parts[0], 1 / np.sqrt(4 * np.pi)), 0)
     table: jax.Array = lax.scan(raise_degree, start, shares)[1].reshape(shares[:, 0].size, x.size)
     l, order = modes(lmax)
-    return take(table, l * m.size + order + lmax, 0).T.reshape(*vector.shape[:-1], count(lmax))
+    return take(table, l * m.size + order + lmax, 0).T.reshape(*vector.shape[:-1], mode_count(lmax))
 
 
-@solid_harmonics.defjvp
+@derivative_of(solid_harmonics)
 def _solid_harmonics_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     values = solid_harmonics(lmax, *primals)
     odd = np.arange(1, 2 * lmax + 2, 2, dtype=values.real.dtype)
-    return values, along(tangents[0], gradient_parts(values, lmax, Rungs(0 * odd, odd), waves=True))
+    return values, dot_parts(
+        tangents[0], gradient_parts(values, lmax, GradientFactors(0 * odd, odd), waves=True)
+    )
 
 
 def harmonics(lmax: int, direction: jax.Array) -> jax.Array:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._ladder import STEPS, coupling, weight
-from multipolax._types import AnyArray
+from multipolax._base.ladders import STEPS, clebsch_gordan, ladder_weight
+from multipolax._base.tangents import derivative_of
+from multipolax._base.types import Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -16,12 +17,14 @@ def small_d(lmax: int, beta: jax.Array) -> jax.Array:
     """d^l_m'm(β), shape (..., l, lmax + m', lmax + m): d^(l+1) is d^l coupled with d^1."""
     m, l = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None]
     norm = np.sqrt((l + 1) / (2 * l + 3))
-    clebsch = [coupling(step, l, m) * norm * (-step * np.sqrt(2) if step else 1) for step in STEPS]
+    clebsch = [
+        clebsch_gordan(step, l, m) * norm * (-step * np.sqrt(2) if step else 1) for step in STEPS
+    ]
     c, s = (f(beta / 2)[..., None, None] for f in (jnp.cos, jnp.sin))
     cross = 2**0.5 * s * c
     first = [[c * c, -cross, s * s], [cross, c * c - s * s, -cross], [s * s, cross, c * c]]
 
-    def raise_degree(d: jax.Array, shares: AnyArray) -> tuple:
+    def raise_degree(d: jax.Array, shares: Array) -> tuple:
         columns = [jnp.roll(d, step, -1) * share for step, share in zip(STEPS, shares, strict=True)]
         mixed = (
             sum(entry * column for entry, column in zip(row, columns, strict=True)) for row in first
@@ -34,11 +37,11 @@ def small_d(lmax: int, beta: jax.Array) -> jax.Array:
     return jnp.moveaxis(lax.scan(raise_degree, start, shares)[1], 0, -3)
 
 
-@small_d.defjvp
+@derivative_of(small_d)
 def _small_d_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     """∂d/∂β = d·(L₋ − L₊)/2."""
     d = small_d(lmax, *primals)
     m, l = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None, None]
-    rungs = {step: (-step / 2 * weight(0, step, l, m)).astype(d.dtype) for step in (1, -1)}
-    slope = sum(jnp.roll(d, -step, -1) * rung for step, rung in rungs.items())
+    ladder = {step: (-step / 2 * ladder_weight(0, step, l, m)).astype(d.dtype) for step in (1, -1)}
+    slope = sum(jnp.roll(d, -step, -1) * weights for step, weights in ladder.items())
     return d, slope * tangents[0][..., None, None, None]

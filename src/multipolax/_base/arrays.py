@@ -1,0 +1,137 @@
+"""Small operations on arrays, in the forms that XLA compiles to the fewest and fastest loops."""
+
+from collections.abc import Callable
+from functools import wraps
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from multipolax._base.types import Array
+
+
+def unfused(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Keep XLA from fusing a function with its neighbours, so that it becomes one loop by itself.
+
+    Left alone, XLA folds a chain of gathers into one scalar loop that recomputes every early step
+    for each use, at four times the cost. JAX 0.10 drops `optimization_barrier` before it fuses.
+    """
+
+    @wraps(function)
+    def separate(*operands: object) -> jax.Array:
+        # Axes of length 1 stay outside: XLA would copy an array only to order them differently.
+        arrays = {at: each for at, each in enumerate(operands) if isinstance(each, jax.Array)}
+        shapes = []
+
+        def squeezed(given: dict[int, jax.Array]) -> jax.Array:
+            whole = {at: each.reshape(arrays[at].shape) for at, each in given.items()}
+            result = function(*(whole.get(at, each) for at, each in enumerate(operands)))
+            shapes.append(result.shape)
+            return result.squeeze()
+
+        result = jax.jit(squeezed)(jax.tree.map(jnp.squeeze, arrays))
+        return set_xla_metadata(result, inlineable="false").reshape(shapes[0])
+
+    return separate
+
+
+def take(values: Array, positions: Array, axis: int = -1) -> jax.Array:
+    """Gather along one axis at positions known to lie within it."""
+    where = (slice(None),) * (axis % values.ndim) + (positions,)
+    return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def batch_first(array: Array, axis: int | None) -> jax.Array:
+    """An operand of a batching rule with its mapped axis in front, of length 1 if it has none."""
+    return jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
+
+
+def pad_last(array: Array, before: int, after: int) -> jax.Array:
+    """Zeros before and after the last axis."""
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(before, after)])
+
+
+def sum_last(values: Array) -> jax.Array:
+    """Sum over a long last axis, as a matrix product: XLA compiles a reduction in several parts."""
+    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
+def squared_size(values: jax.Array) -> jax.Array:
+    """|values|², whose derivatives hold at zero too."""
+    return values.real**2 + values.imag**2
+
+
+def times_real(values: jax.Array, weights: Array) -> jax.Array:
+    """Complex values times real weights. XLA would promote them, for three times the arithmetic."""
+    return lax.complex(values.real * weights, values.imag * weights)
+
+
+def powers(base: jax.Array, number: int) -> jax.Array:
+    """base⁰…base^(number−1) along a new first axis, by squaring: one pass, with no loop to run."""
+    exponents = np.arange(number).reshape(-1, *[1] * base.ndim)
+    result = jnp.ones_like(base, shape=(number, *base.shape))
+    for bit in range((number - 1).bit_length()):
+        result, base = result * jnp.where(exponents >> bit & 1, base, 1), base * base
+    return result
+
+
+def power_of_two(exponents: jax.Array) -> jax.Array:
+    """Exactly 2^exponents for whole exponents; 0 below the range, the largest power above it."""
+    info = jnp.finfo(exponents.dtype)
+    bias = info.maxexp - 1
+    biased = jnp.clip(lax.stop_gradient(exponents) + bias, 0, 2 * bias)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+
+
+def binary_exponent(values: jax.Array) -> jax.Array:
+    """⌊log₂⌋ of the larger of |Re| and |Im|, read from its bits. It has no derivative."""
+    size = lax.stop_gradient(jnp.maximum(jnp.abs(values.real), jnp.abs(values.imag)))
+    info = jnp.finfo(size.dtype)
+    biased = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
+    return biased.astype(jnp.int32).astype(size.dtype) - (info.maxexp - 1)
+
+
+def reciprocal(z: jax.Array) -> jax.Array:
+    """1/z, in a form that compiles and runs faster than XLA's complex division."""
+    shrink = power_of_two(-binary_exponent(z))  # so that the squares stay in range
+    x, y = z.real * shrink, z.imag * shrink
+    factor = shrink / (x * x + y * y)
+    return lax.complex(x * factor, -y * factor)
+
+
+def hypot(x: Array, y: Array, z: Array) -> jax.Array:
+    """√(x² + y² + z²) with one root, and with the derivative 0 at the origin."""
+    bits = binary_exponent(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(y)), jnp.abs(z)))
+    shrink = power_of_two(1 - bits)
+    square = (x * shrink) ** 2 + (y * shrink) ** 2 + (z * shrink) ** 2
+    root = jnp.sqrt(jnp.where(square == 0, 1, square))
+    return jnp.where(square == 0, 0, root * power_of_two(bits - 1))
+
+
+def length(vector: Array) -> jax.Array:
+    """Euclidean length of real (..., 3) vectors, safe from overflow and underflow."""
+    return hypot(vector[..., 0], vector[..., 1], vector[..., 2])
+
+
+def unit_vector(vector: jax.Array) -> jax.Array:
+    """Real (..., 3) vectors divided by their length; z for the zero vector."""
+    largest = lax.stop_gradient(jnp.abs(vector).max(-1, keepdims=True))
+    pole = np.array([0, 0, 1], vector.dtype)
+    vector = jnp.where(largest == 0, pole, vector / jnp.where(largest == 0, 1, largest))
+    return vector / jnp.sqrt((vector * vector).sum(-1, keepdims=True))
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Dot product of (..., 3) vectors, without conjugation. Written out, it fuses with its uses."""
+    products = left * right
+    return products[..., 0] + products[..., 1] + products[..., 2]
+
+
+def divided(value: jax.Array, *divisors: Array) -> jax.Array:
+    """value over each divisor. JAX's own derivative takes powers, which in metres leave float32."""
+    for divisor in divisors:
+        inverse = 1 / lax.stop_gradient(divisor)
+        value = value / (divisor * inverse) * inverse
+    return value

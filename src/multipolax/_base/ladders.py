@@ -1,0 +1,138 @@
+"""The gradient and the angular momentum as ladders between neighbouring modes.
+
+Both act on scalar modes along the last axis. Their three parts are labelled by the step in the
+order m that they make: +1 for x + iy, 0 for z, and −1 for x − iy.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base.arrays import take
+from multipolax._base.modes import degree_of, index, modes, resize
+from multipolax._base.types import Array
+
+STEPS = (1, 0, -1)
+
+
+class GradientFactors(NamedTuple):
+    """How the scale of the waves enters their gradient, (..., degrees) each.
+
+    ∇F_l is `up[l]` times the weights of F_l+1 plus `down[l]` times those of F_l−1. Both are k for
+    unscaled Helmholtz waves.
+    """
+
+    up: Array
+    down: Array
+
+    def with_component_axis(self) -> "GradientFactors":
+        """For coefficients with an axis of components or polarizations before their modes."""
+        return GradientFactors(self.up[..., None, :], self.down[..., None, :])
+
+
+def _root(square: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(square, 0))
+
+
+def ladder_weight(rise: int, step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Weight of wave (l + rise, m + step) in a part of the gradient or of L applied to (l, m).
+
+    A rise of ±1 is the gradient at k = 1 (Gumerov and Duraiswami (3.7)); 0 is the angular momentum.
+    """
+    u = step * m
+    if rise == 0:
+        value = _root((l - u) * (l + u + 1)) if step else m
+    elif rise > 0:
+        square = (l + u + 1) * (l + u + 2) if step else (l + 1) ** 2 - m * m
+        value = (step or -1) * _root(square / ((2 * l + 1) * (2 * l + 3)))
+    else:
+        square = (l - u) * (l - u - 1) if step else l * l - m * m
+        value = (step or 1) * _root(square / (4 * l * l - 1))
+    return np.where((abs(m) <= l) & (abs(m + step) <= l + rise), value, 0.0)
+
+
+def clebsch_gordan(step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Clebsch–Gordan weight with which (l, m − step) and a part of a vector make (l + 1, m).
+
+    With the parts of the position it builds the harmonics, and with those of −∇/k the waves: the
+    terms of degree l − 1 cancel in the sum over the three steps. That sum is a contraction, which
+    is why every recurrence here is stable.
+    """
+    u = step * m
+    value = -step * _root((l + u) * (l + u + 1)) / 2 if step else _root((l + 1) ** 2 - m * m)
+    return np.where(abs(m) <= l + 1, value * np.sqrt((2 * l + 3) / (2 * l + 1)) / (l + 1), 0.0)
+
+
+def _ladder_term(
+    values: Array, lmax: int, rise: int, step: int, factor: Array | None, waves: bool
+) -> jax.Array:
+    """One term of a ladder up to degree lmax, on coefficients or, transposed, on waves."""
+    l, m = modes(lmax)
+    other = (l + rise, m + step) if waves else (l - rise, m - step)
+    origin = (l, m) if waves else other
+    present = (abs(other[1]) <= other[0]) & (other[0] <= degree_of(values))
+    weights = np.where(present, ladder_weight(rise, step, *origin), 0).astype(values.real.dtype)
+    term = take(values, np.where(present, index(*other), 0)) * weights
+    if factor is None:
+        return term
+    return term * take(factor, np.clip(origin[0], 0, factor.shape[-1] - 1))
+
+
+def gradient_parts(
+    values: Array, lmax: int, factors: GradientFactors | None, *, waves: bool = False
+) -> list[jax.Array]:
+    """The three parts of the gradient, up to degree lmax. No factors means k = 1."""
+    up, down = factors or (None, None)
+    return [
+        _ladder_term(values, lmax, 1, step, up, waves)
+        + _ladder_term(values, lmax, -1, step, down, waves)
+        for step in STEPS
+    ]
+
+
+def momentum_parts(values: Array, *, waves: bool = False) -> list[jax.Array]:
+    """The three parts of the angular momentum L = −i r×∇."""
+    return [_ladder_term(values, degree_of(values), 0, step, None, waves) for step in STEPS]
+
+
+def dot_parts(vector: Array, parts: list[jax.Array]) -> jax.Array:
+    """Dot product of a Cartesian (..., 3) vector with an operator given by its parts."""
+    x, y, z = jnp.unstack(vector, axis=-1)
+    # As one complex array: for a real z, XLA would store the real and imaginary parts of its term.
+    shares = jnp.stack([(x - 1j * y) / 2, z, (x + 1j * y) / 2])[..., None]
+    return shares[0] * parts[0] + shares[1] * parts[1] + shares[2] * parts[2]
+
+
+def cartesian(parts: list[jax.Array]) -> jax.Array:
+    """Components (..., 3, modes) of an operator given by its parts."""
+    return jnp.stack([(parts[0] + parts[2]) / 2, (parts[0] - parts[2]) * -0.5j, parts[1]], -2)
+
+
+def over_momentum_norm(lmax: int) -> np.ndarray:
+    """1/√(l(l+1)) for each mode, and 0 for the monopole."""
+    l = modes(lmax)[0]
+    return np.where(l > 0, 1 / np.sqrt(np.maximum(l * (l + 1), 1)), 0)
+
+
+def vector_gradient_parts(
+    coeffs: Array, lmax: int, factors: GradientFactors | None, k: Array
+) -> list[jax.Array]:
+    """The parts of the gradient on (..., 2, modes) coefficients of M and N.
+
+    These are Dufva's (67) and (75) to first order in the translation.
+    """
+    l, real = np.arange(max(lmax, degree_of(coeffs)) + 1), coeffs.real.dtype
+    # M stays M, and N stays N, with the scalar weights times the overlap of L·Y at the two degrees.
+    up = np.sqrt(l * (l + 2) / (l + 1) ** 2).astype(real)
+    down = np.sqrt(np.maximum(l * l - 1, 0) / np.maximum(l * l, 1)).astype(real)
+    if factors is not None:
+        up, down = up * factors.up[..., None, : l.size], down * factors.down[..., None, : l.size]
+    kept = gradient_parts(coeffs, lmax, GradientFactors(up, down))
+    # M turns into N, and N into M, by ik·L/(l(l+1)).
+    swapped = resize(coeffs[..., ::-1, :], lmax)
+    exchange = 1j * k[..., None, None] * (over_momentum_norm(lmax) ** 2).astype(real)
+    return [
+        same + exchange * other for same, other in zip(kept, momentum_parts(swapped), strict=True)
+    ]

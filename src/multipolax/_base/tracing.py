@@ -1,0 +1,52 @@
+"""Living under JAX's transformations: which values are known, and which rules of promotion hold."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar, cast
+
+import jax
+import numpy as np
+
+from multipolax._base.types import Array
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+
+def is_traced(value: object) -> bool:
+    """Whether a value, or any leaf of a pytree, is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def on_host(value: Array) -> np.ndarray:
+    """A NumPy copy of a known array, on which arithmetic stays known under jit.
+
+    A tracer comes back as it is, and takes the same arithmetic.
+    """
+    # The tracers of a bare `grad` hold a concrete value.
+    known = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    if known is None or not getattr(known, "is_fully_addressable", True):
+        return cast(np.ndarray, value)
+    return np.asarray(known)
+
+
+def call_now_if_known(function: Callable[..., Result], *operands: object) -> Result:
+    """Call a jitted function; known operands give NumPy results, even under jit."""
+    if is_traced(operands):
+        return function(*operands)
+    with jax.core.eval_context():
+        return jax.device_get(function(*operands))
+
+
+def standard_promotion(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Let a function broadcast and mix types as NumPy does, whatever strict mode its caller set.
+
+    Every entry point takes this, and so does every rule that JAX calls later on.
+    """
+
+    @wraps(function)
+    def relaxed(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return relaxed

@@ -1,0 +1,1 @@
+"""Waves at points, the expansions of sources, and far fields."""

@@ -1,0 +1,240 @@
+"""Waves, sources and fields for the three equations: the checks, then a jitted core."""
+
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base import arguments, quantities
+from multipolax._base.ladders import GradientFactors, cartesian, gradient_parts
+from multipolax._base.memory import require_room_for_matrices
+from multipolax._base.modes import (
+    conjugate_harmonics,
+    degree_of,
+    from_internal,
+    mode_count,
+    modes,
+    powers_of_i,
+    with_monopole,
+)
+from multipolax._base.scaling import hankel_sign
+from multipolax._base.sharding import public
+from multipolax._base.types import Array, ArrayLike, Shape
+from multipolax._base.validity import Validity
+from multipolax._operators.equation import NEEDS_SCALE, Equation
+from multipolax._operators.fields.chunks import contract, in_chunks
+from multipolax._operators.fields.components import from_components, to_components, vector_waves
+from multipolax._operators.fields.plane_waves import far_field_pattern, plane_wave_coefficients
+from multipolax._operators.fields.quadrature import project
+from multipolax._operators.fields.waves import Waves, waves_at
+
+
+def _waves(equation: Equation, kind: str) -> Waves:
+    return Waves(arguments.option("kind", kind, ("R", "S")), int(equation.hankel), equation.scaled)
+
+
+def _checked_places(
+    validity: Validity,
+    equation: Equation,
+    name: str,
+    points: ArrayLike,
+    singular: bool,
+    **leading: Shape,
+) -> tuple[Array, Array, Array]:
+    """The points at which regular or singular waves are taken, k and the scale."""
+    nonzero = ": S waves are singular at their centre" if singular else None
+    points = quantities.vector(validity, name, points, nonzero)
+    if equation.scaled:
+        nonzero_k = ": scaled N waves grow as 1/k" if equation.vector else None
+    else:  # a source's coefficients carry a factor k in either family
+        nonzero_k = NEEDS_SCALE if singular or name == "position" else None
+    k, scale, _ = equation.checked(validity, nonzero_k, **leading, **{name: points.shape[:-1]})
+    return points, k, scale
+
+
+def _curl_factors(
+    waves: Waves, lmax: int, k: jax.Array, scale: jax.Array
+) -> GradientFactors | None:
+    if not waves.scaled:
+        return None
+    return GradientFactors(
+        *(each / k[..., None] for each in waves.gradient_factors(lmax + 1, k, scale))
+    )
+
+
+def _components(
+    vector: bool, coeffs: jax.Array, factors: GradientFactors | None = None
+) -> jax.Array:
+    return to_components(with_monopole(coeffs), factors) if vector else coeffs[..., None, :]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _basis(
+    waves: Waves, vector: bool, lmax: int, x: jax.Array, k: jax.Array, scale: jax.Array
+) -> jax.Array:
+    scalar = waves_at(waves, lmax + vector, x, k, scale)
+    return (
+        vector_waves(scalar, _curl_factors(waves, lmax, k, scale))[..., 1:].mT if vector else scalar
+    )
+
+
+@public
+def basis(equation: Equation, points: ArrayLike, kind: str, lmax: int) -> jax.Array:
+    waves, lmax = _waves(equation, kind), equation.degree("lmax", lmax)
+    validity = Validity()
+    points, k, scale = _checked_places(validity, equation, "points", points, kind == "S")
+    batch = np.broadcast_shapes(points.shape[:-1], k.shape, scale.shape)
+    shape = (*batch, *(2, 3) * equation.vector, mode_count(lmax))
+    require_room_for_matrices(shape, "Take fewer points at a time, or use `evaluate`.")
+    values = _basis(waves, equation.vector, lmax, points, k, scale)
+    return validity.finish(values, 3 if equation.vector else 1)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _evaluate(
+    waves: Waves,
+    vector: bool,
+    lmax: int,
+    coeffs: jax.Array,
+    x: jax.Array,
+    k: jax.Array,
+    scale: jax.Array,
+) -> jax.Array:
+    field = in_chunks(
+        lambda weights, *where: contract(weights, waves_at(waves, lmax + vector, *where)),
+        mode_count(lmax + vector),
+        (_components(vector, coeffs, _curl_factors(waves, lmax, k, scale)), 2),
+        (x, 1),
+        (k, 0),
+        (scale, 0),
+    )
+    return field if vector else field[..., 0]
+
+
+@public
+def evaluate(equation: Equation, coeffs: ArrayLike, points: ArrayLike, kind: str) -> jax.Array:
+    waves, vector = _waves(equation, kind), equation.vector
+    coeffs, lmax = arguments.coefficients(coeffs, vector)
+    validity, batch = Validity(), coeffs.shape[: -1 - vector]
+    places = _checked_places(validity, equation, "points", points, kind == "S", coeffs=batch)
+    field = _evaluate(waves, vector, lmax, coeffs, *places)
+    return validity.finish(field, int(vector), coeffs=coeffs)
+
+
+@partial(jax.jit, static_argnums=0)
+def _gradient(waves: Waves, coeffs: jax.Array, k: jax.Array, scale: jax.Array) -> jax.Array:
+    lmax = degree_of(coeffs)
+    return cartesian(gradient_parts(coeffs, lmax + 1, waves.gradient_factors(lmax, k, scale)))
+
+
+@public
+def gradient(equation: Equation, coeffs: ArrayLike, kind: str) -> jax.Array:
+    waves, coeffs = _waves(equation, kind), arguments.coefficients(coeffs, False)[0]
+    validity = Validity()
+    k, scale, _ = equation.checked(validity, None, coeffs=coeffs.shape[:-1])
+    return validity.finish(_gradient(waves, coeffs, k, scale), 2, coeffs=coeffs)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _source(
+    waves: Waves,
+    lmax: int,
+    position: jax.Array,
+    moment: jax.Array | None,
+    k: jax.Array,
+    scale: jax.Array,
+) -> jax.Array:
+    """The Green function is ±ik Σ R_lm(inner point) S_lm(outer point), with one Y conjugated."""
+    top = lmax + (moment is not None)
+    other = replace(waves, family="S" if waves.family == "R" else "R")
+    coeffs = conjugate_harmonics(waves_at(other, top, position, k, scale))
+    if waves.scaled:
+        coeffs /= scale[..., None] * (2 * modes(top)[0] + 1).astype(scale.dtype)
+    else:
+        coeffs *= hankel_sign(waves.hankel) * k[..., None]
+    if moment is None:
+        return coeffs
+    field = moment[..., None] * coeffs[..., None, :]
+    return from_components(field, _curl_factors(waves, lmax, k, scale))[..., 1:]
+
+
+@public
+def source(
+    equation: Equation, position: ArrayLike, moment: ArrayLike | None, kind: str, lmax: int
+) -> jax.Array:
+    """A point source, or for vector waves a dipole of the given moment."""
+    waves, lmax = _waves(equation, kind), equation.degree("lmax", lmax)
+    moments = (
+        {"moment": arguments.complex_array("moment", cast(ArrayLike, moment), 3)}
+        if equation.vector
+        else {}
+    )
+    validity = Validity()
+    leading = {name: value.shape[:-1] for name, value in moments.items()}
+    position, k, scale = _checked_places(
+        validity, equation, "position", position, kind == "R", **leading
+    )
+    coeffs = _source(waves, lmax, position, moments.get("moment"), k, scale)
+    return validity.finish(coeffs, 1 + equation.vector, None, **moments)
+
+
+@partial(jax.jit, static_argnums=0)
+def _plane_wave(lmax: int, direction: jax.Array, polarization: jax.Array | None) -> jax.Array:
+    coeffs = plane_wave_coefficients(lmax, direction, polarization)
+    return from_internal(coeffs, polarization is not None)
+
+
+@public
+def plane_wave(
+    vector: bool, direction: ArrayLike, polarization: ArrayLike | None, lmax: int
+) -> jax.Array:
+    validity, lmax = Validity(), arguments.degree("lmax", lmax, least=int(vector))
+    direction = quantities.direction(validity, direction)
+    amplitude = (
+        quantities.polarization(validity, cast(ArrayLike, polarization), direction)
+        if vector
+        else None
+    )
+    return validity.finish(_plane_wave(lmax, direction, amplitude), 1 + vector, "Lower the degree.")
+
+
+@partial(jax.jit, static_argnums=0)
+def _far_field(vector: bool, coeffs: jax.Array, directions: jax.Array, k: jax.Array) -> jax.Array:
+    pattern = far_field_pattern(_components(vector, coeffs), directions, k)
+    return pattern if vector else pattern[..., 0]
+
+
+@public
+def far_field(vector: bool, coeffs: ArrayLike, directions: ArrayLike, k: ArrayLike) -> jax.Array:
+    validity, coeffs = Validity(), arguments.coefficients(coeffs, vector)[0]
+    directions, k = (
+        quantities.vector(validity, "directions", directions, ""),
+        quantities.number(validity, "k", k, ""),
+    )
+    arguments.batch_shape(
+        coeffs=coeffs.shape[: -1 - vector], directions=directions.shape[:-1], k=k.shape
+    )
+    pattern = _far_field(vector, coeffs, directions, k)
+    return validity.finish(pattern, int(vector), "Rescale the coefficients.", coeffs=coeffs)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _from_far_field(vector: bool, lmax: int, pattern: jax.Array, k: jax.Array) -> jax.Array:
+    samples = pattern.mT if vector else jnp.expand_dims(pattern, -2)
+    coeffs = project(samples, lmax, lmax + vector) * powers_of_i(lmax + vector)
+    coeffs *= 1j * k[..., None, None]
+    return from_components(coeffs)[..., 1:] if vector else coeffs[..., 0, :]
+
+
+@public
+def from_far_field(vector: bool, pattern: ArrayLike, k: ArrayLike, lmax: int) -> jax.Array:
+    validity, lmax = Validity(), arguments.degree("lmax", lmax, least=int(vector))
+    tail = (2 * mode_count(lmax), 3)[: 1 + vector]
+    pattern = arguments.complex_array(f"pattern, sampled at sphere_grid({lmax}),", pattern, *tail)
+    k = quantities.number(validity, "k", k, "")
+    arguments.batch_shape(pattern=pattern.shape[: -len(tail)], k=np.shape(k))
+    coeffs = _from_far_field(vector, lmax, pattern, k)
+    return validity.finish(coeffs, 1 + vector, "Rescale the pattern.", pattern=pattern)

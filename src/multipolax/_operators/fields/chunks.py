@@ -1,0 +1,76 @@
+"""Sums of waves at many points, in bounded memory."""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.arrays import take
+from multipolax._base.sharding import Tree, on_each_device
+from multipolax._base.types import Array
+
+# Wave values held at once: 2 MB, which stays in the cache.
+_CHUNK = 2**17
+# Fewer elements than this in a chunk would leave vector registers empty.
+_LEAST_ELEMENTS = 8
+
+
+def in_chunks(
+    function: Callable[..., jax.Array], cost: int, *operands: tuple[Array, int]
+) -> jax.Array:
+    """Call a broadcasting function piece by piece along its longest batch axis.
+
+    Each operand comes with its number of axes after the batch, and `cost` is the number of wave
+    values that one batch element takes. Reverse mode recomputes the pieces and stores none.
+    """
+    shape = jnp.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in operands))
+    arrays = [
+        jnp.asarray(array)[(None,) * (len(shape) + rank - array.ndim)] for array, rank in operands
+    ]
+
+    def on_share(_: object, *arrays: jax.Array) -> jax.Array:
+        return _in_chunks(function, cost, len(shape), *arrays)
+
+    return on_each_device(on_share, len(shape), arrays)
+
+
+def over_points(
+    function: Callable[[Tree, jax.Array], jax.Array], shared: Tree, cost: int, points: jax.Array
+) -> jax.Array:
+    """`function(shared, [point, 3])` on (*points, 3), piece by piece; it gives (*points, ...)."""
+
+    def on_share(shared: Tree, points: jax.Array) -> jax.Array:
+        listed = points.reshape(prod(points.shape[:-1]), 3)
+        result = _in_chunks(partial(function, shared), cost, 1, listed)
+        return result.reshape(*points.shape[:-1], *result.shape[1:])
+
+    return on_each_device(on_share, points.ndim - 1, [points], shared)
+
+
+def _in_chunks(
+    function: Callable[..., jax.Array], cost: int, depth: int, *arrays: jax.Array
+) -> jax.Array:
+    shape = jnp.broadcast_shapes(*(array.shape[:depth] for array in arrays))
+    if prod(shape) * cost <= _CHUNK or max(shape, default=0) <= _LEAST_ELEMENTS:
+        return function(*arrays)
+    axis = int(np.argmax(shape))
+    pieces = min(-(-prod(shape) * cost // _CHUNK), -(-shape[axis] // _LEAST_ELEMENTS))
+    size = -(-shape[axis] // pieces)
+    order = np.minimum(np.arange(pieces * size), shape[axis] - 1).reshape(pieces, size)
+
+    @jax.checkpoint
+    def piece(at: jax.Array) -> jax.Array:
+        taken = (take(array, at, axis) if array.shape[axis] > 1 else array for array in arrays)
+        return jnp.moveaxis(function(*taken), axis, 0)
+
+    results = lax.map(piece, order.astype(np.int32))
+    return jnp.moveaxis(results.reshape(-1, *results.shape[2:])[: shape[axis]], 0, axis)
+
+
+def contract(components: jax.Array, waves: jax.Array) -> jax.Array:
+    """Sum coefficients (..., components, modes) times waves (..., modes)."""
+    return jnp.einsum("...cn,...n->...c", components, waves, precision="highest")

@@ -1,0 +1,71 @@
+"""The scalar waves at points."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from multipolax._base.arrays import length
+from multipolax._base.ladders import GradientFactors, dot_parts, gradient_parts
+from multipolax._base.modes import mode_count, modes, per_mode
+from multipolax._base.scaling import (
+    hankel_sign,
+    regular_factor,
+    scaled_gradient_factors,
+    singular_factor,
+    size_exponents,
+)
+from multipolax._base.tangents import derivative_of, displacement, relative_size_change, sum_present
+from multipolax._base.types import Radial
+from multipolax.special._bessel import radial_of, scaled_radial, split_argument
+from multipolax.special._harmonics import harmonics
+
+
+@dataclass(frozen=True)
+class Waves:
+    """A family of waves. Laplace's are the scaled ones with k = 0."""
+
+    family: str
+    hankel: int
+    scaled: bool
+
+    @property
+    def radial(self) -> Radial:
+        return radial_of(self.family == "S", self.hankel)
+
+    def gradient_factors(self, lmax: int, k: jax.Array, scale: jax.Array) -> GradientFactors:
+        if self.scaled:
+            return scaled_gradient_factors(self.family, lmax, k, scale)
+        return GradientFactors(*[jnp.broadcast_to(k[..., None], (*k.shape, lmax + 1))] * 2)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def waves_at(waves: Waves, lmax: int, x: jax.Array, k: jax.Array, scale: jax.Array) -> jax.Array:
+    """All waves up to lmax at the points x, (..., modes)."""
+    r, k, scale = jnp.broadcast_arrays(length(x), k, scale)
+    if waves.scaled:
+        w, gamma = split_argument(lmax, k * r)
+        radial = scaled_radial(waves.radial, lmax, w, gamma)
+        if waves.family == "R":
+            radial *= regular_factor(lmax, r / scale / w)
+        else:
+            radial *= singular_factor(lmax, scale / r * w) * hankel_sign(waves.hankel)
+    else:
+        radial = scaled_radial(waves.radial, lmax, k * r)
+    return per_mode(jnp.moveaxis(radial, 0, -1)) * harmonics(lmax, x)
+
+
+@derivative_of(waves_at)
+def _waves_at_jvp(waves: Waves, lmax: int, primals: tuple, tangents: tuple) -> tuple:
+    (x, k, scale), (dx, dk, dscale) = primals, tangents
+    extended = waves_at(waves, lmax + 1, *primals)
+    values, changes = extended[..., : mode_count(lmax)], []
+    step = displacement(waves.scaled, x, k, dx, dk)
+    if step is not None:
+        factors = waves.gradient_factors(lmax, k, scale) if waves.scaled else None
+        changes.append(dot_parts(step, gradient_parts(extended, lmax, factors, waves=True)))
+    rescaling = relative_size_change(k, scale, dk, dscale) if waves.scaled else None
+    if rescaling is not None:
+        changes.append(rescaling[..., None] * size_exponents(waves.family, modes(lmax)[0]) * values)
+    return values, sum_present(*changes)

@@ -1,0 +1,1 @@
+"""Translation: onto the z axis by a rotation, along it, and back."""

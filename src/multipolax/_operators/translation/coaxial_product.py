@@ -1,0 +1,202 @@
+"""The translation along z applied to a tile: a small matrix for each order, and for each vector."""
+
+from functools import cache
+from math import isqrt
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+from multipolax._base.arrays import take, unfused
+from multipolax._base.modes import alternating_sign, index, mode_count, modes
+from multipolax._base.scaling import BlockFactors
+from multipolax._base.types import Array
+from multipolax._operators.products import (
+    lay_out,
+    pack,
+    selection,
+    sparse_product,
+    stacked_product,
+    sum_of_gathers,
+    sum_of_terms,
+)
+from multipolax._operators.real_basis import each_polarization, times_factor, times_i
+from multipolax._operators.translation.coaxial_coefficients import (
+    CoaxialCoefficients,
+    vector_weights,
+)
+
+
+class _Side(NamedTuple):
+    """What each [bin, slot] of the product's input or output holds; −1 marks padding.
+
+    Every matrix serves two vectors. For scalar waves they are the cosine and the sine of its order.
+    B joins the cosine of M with the sine of N, and the reverse; there the two vectors are the sum
+    of each such pair, for the matrix A + B, or its difference, for A − B.
+    """
+
+    channel: np.ndarray  # 2m, or 2m + 1 for A − B
+    degree: np.ndarray
+    from_modes: sparse.sparray  # from a tile to [bin, slot, vector]
+
+
+@cache
+def _sides(lmax: int, lmax_out: int, polarizations: int) -> tuple[_Side, _Side]:
+    low, vector = min(lmax, lmax_out), polarizations == 2
+    channels = [c for c in range(2 * low + 2) if c % 2 == 0 or (vector and c > 1)]
+    lowest = [max(channel // 2, vector) for channel in channels]
+    bins = pack([low + 1 - l for l in lowest], low + 1)
+
+    def side(top: int) -> _Side:
+        degrees = [np.arange(l, top + 1) for l in lowest]
+        degree = lay_out(degrees, bins)
+        channel = lay_out([0 * d + c for d, c in zip(degrees, channels, strict=True)], bins)
+        l, m, second = degree[..., None], channel[..., None] // 2, np.arange(2)
+
+        def pick(row: np.ndarray, used: np.ndarray, weight: complex | np.ndarray) -> sparse.sparray:
+            weights = sparse.diags_array(np.broadcast_to(weight, row.shape).ravel())
+            return weights @ selection(
+                np.where(used & (l >= 0), row, -1), mode_count(top) * polarizations
+            )
+
+        if not vector:
+            return _Side(
+                channel, degree, pick(index(l, alternating_sign(second) * m), m >= second, 1.0)
+            )
+        cosine = pick(2 * index(l, m) + second, m >= 0, np.where(m > 0, 0.5**0.5, 1))
+        sine = pick(
+            2 * index(l, -m) + 1 - second,
+            m > 0,
+            -1j * 0.5**0.5 * alternating_sign(channel[..., None]),
+        )
+        return _Side(channel, degree, cosine + sine)
+
+    return side(lmax), side(lmax_out)
+
+
+def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> CoaxialCoefficients:
+    """A + B and A − B, in place of the order m at 2m and 2m + 1."""
+    values, where = coefficients
+    m, l, n = np.nonzero(where >= 0)
+    *same, across = vector_weights(m, l) * vector_weights(m, n)
+    neighbours = (where[order % len(where), l, n] for order in (m + 1, m, abs(m - 1)))
+    terms = zip(same, neighbours, strict=True)
+    to_a = sum(sparse.diags_array(w) @ selection(at, len(values)) for w, at in terms)
+    own = where[m, l, n]
+
+    @unfused
+    def combined(values: jax.Array, kd: jax.Array) -> jax.Array:
+        if values.shape[1] == 1:
+            values = jnp.pad(values, [(0, 0), (0, 1), (0, 0)])
+        # Every entry stands twice, so that XLA makes one loop of it all.
+        a = sum_of_gathers(sparse.kron(to_a, [[1], [1]]), values)
+        scalar = take(values, np.repeat(own, 2), 0)
+        b = times_i(scalar) * kd.real
+        if jnp.iscomplexobj(kd):
+            b -= scalar * kd.imag
+        return a + np.outer(across, [1, -1]).astype(values.dtype).reshape(-1, 1, 1) * b
+
+    entries = np.full((len(where), 2, *where.shape[1:]), -1, np.int32)
+    entries[m, :, l, n] = 2 * np.arange(m.size)[:, None] + np.arange(2)
+    return CoaxialCoefficients(combined(values, kd), entries.reshape(-1, *where.shape[1:]))
+
+
+def _with_blocks(values: Array, entries: np.ndarray, factor: jax.Array) -> CoaxialCoefficients:
+    """Multiply the entries [channel, l, n] by a factor [l, n, batch] that has no symmetry."""
+    channel, l, n = np.nonzero(entries >= 0)
+    own, blocks = entries[channel, l, n], (l * factor.shape[1] + n).astype(np.int32)
+    where = np.full_like(entries, -1)
+    where[channel, l, n] = np.arange(own.size)
+
+    @unfused
+    def weighted(values: Array, factor: jax.Array) -> jax.Array:
+        return times_factor(take(values, own, 0), factor.reshape(-1, factor.shape[-1]), blocks)
+
+    return CoaxialCoefficients(weighted(values, factor), where)
+
+
+@unfused
+def _by_degree(tile: jax.Array, factor: jax.Array, order: np.ndarray) -> jax.Array:
+    """Multiply a tile that holds the modes `order` by a factor [degree, batch]."""
+    degrees = modes(len(factor) - 1)[0][order]
+    return times_factor(tile, factor, np.repeat(degrees, len(tile) // len(order)))
+
+
+@unfused
+def _products(
+    values: jax.Array, entries: np.ndarray, signs: np.ndarray, vectors: jax.Array
+) -> jax.Array:
+    """Each part of the matrices times [bin, slot, column, batch]: [bin, slot, part, column, batch].
+
+    With an index for every column, XLA reads the values in place and stores no matrices.
+    """
+    parts, table = values.shape[1], values.reshape(-1, values.shape[2])
+    shape = (*entries.shape[:2], parts, vectors.shape[2])
+    positions = parts * entries[..., None, None] + np.arange(parts, dtype=np.int32)[:, None]
+
+    def term(n: jax.Array, positions: Array, signs: Array) -> jax.Array:
+        column = take(table, jnp.broadcast_to(positions, shape), 0)
+        return column * signs * lax.dynamic_index_in_dim(vectors, n, 1)[:, :, None]
+
+    by_slot = (np.moveaxis(each, 2, 0) for each in (positions, signs[..., None, None, None]))
+    return sum_of_terms(term, *by_slot)
+
+
+def _apply(matrices: CoaxialCoefficients, old: _Side, new: _Side, vectors: jax.Array) -> jax.Array:
+    """Apply the block-diagonal matrix of each bin, [slot out, slot in]."""
+    values, where = matrices
+    l, n = np.maximum(new.degree[:, :, None], 0), np.maximum(old.degree[:, None], 0)
+    linked = (new.channel[:, :, None] == old.channel[:, None]) & (old.channel[:, None] >= 0)
+    entries = np.where(linked, where[new.channel[:, :, None], l, n], 0)
+    signs = (linked * alternating_sign(np.maximum(l, n) - l)).astype(vectors.dtype)
+    if isinstance(values, np.ndarray):  # Laplace's, which all vectors share
+        return stacked_product(values[entries, 0, 0] * signs, vectors)[:, :, None]
+    return _products(values, entries, signs, vectors)
+
+
+def translate_along_z(
+    tile: jax.Array,
+    coefficients: CoaxialCoefficients,
+    kd: jax.Array | None,
+    factors: BlockFactors,
+    orders: tuple[np.ndarray, np.ndarray],
+) -> jax.Array:
+    """Translate a tile along z.
+
+    Args:
+        tile: The expansions.
+        coefficients: The scalar translation coefficients.
+        kd: k times the distance for vector waves, None for scalar ones.
+        factors: Multipliers for each block of the matrices.
+        orders: The mode in each row of the input and of the result; −1 for padding.
+    """
+    lmax, lmax_out = (isqrt(order.max()) for order in orders)
+    polarizations = 1 if kd is None else 2
+    old, new = _sides(lmax, lmax_out, polarizations)
+    if kd is None:
+        values, where = coefficients.values, np.repeat(coefficients.where, 2, axis=0)
+    else:
+        values, where = _sum_and_difference(coefficients, kd)
+    l, n = np.ogrid[: lmax_out + 1, : lmax + 1]
+    matrices = CoaxialCoefficients(values, where[:, np.maximum(l, n), np.minimum(l, n)])
+    if factors.blocks is not None:
+        matrices = _with_blocks(*matrices, factors.blocks)
+    if factors.before is not None:
+        tile = _by_degree(tile, factors.before, orders[0])
+
+    placed, placed_out = (
+        each_polarization(selection(order, mode_count(top)), polarizations)
+        for order, top in zip(orders, (lmax, lmax_out), strict=True)
+    )
+    vectors = sparse_product(old.from_modes @ placed.T, tile).reshape(
+        *old.degree.shape, -1, tile.shape[-1]
+    )
+    products = _apply(matrices, old, new, vectors)
+    parts = sparse.kron([[1, 1j][: products.shape[2]]], sparse.eye_array(2))
+    joined = sparse.kron(sparse.eye_array(new.degree.size), parts)
+    gathering = placed_out @ new.from_modes.T.conj() @ joined
+    tile = sparse_product(gathering, products.reshape(-1, *tile.shape[1:]))
+    return tile if factors.after is None else _by_degree(tile, factors.after, orders[1])

@@ -1,0 +1,36 @@
+"""The translation of one tile: rotate t onto the z axis, translate along it, and rotate back."""
+
+import jax
+
+from multipolax._base.scaling import BlockFactors
+from multipolax._operators.rotation import euler
+from multipolax._operators.rotation.right_angle import right_angle
+from multipolax._operators.translation.coaxial_coefficients import CoaxialCoefficients
+from multipolax._operators.translation.coaxial_product import translate_along_z
+
+
+def distance_and_angles(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of translation vectors [batch, 3]."""
+    distances = euler.distances_of(t)
+    return distances[1], euler.angles_of(t, distances)
+
+
+def translate_tile(
+    tile: jax.Array,
+    angles: jax.Array,
+    coefficients: CoaxialCoefficients,
+    kd: jax.Array | None,
+    factors: BlockFactors,
+    degrees: tuple[int, int],
+) -> jax.Array:
+    """Translate a tile in mode order in the direction of the angles.
+
+    This is Gumerov and Duraiswami's section 6.
+    `degrees` are those before and after. The other arguments are those of `translate_along_z`.
+    """
+    lmax, lmax_out = degrees
+    phases = euler.multiples(max(degrees), angles)
+    orders = right_angle(lmax).after, right_angle(lmax_out).after
+    tile = euler.to_axis(tile, phases, lmax)
+    tile = translate_along_z(tile, coefficients, kd, factors, orders)
+    return euler.from_axis(tile, phases, lmax_out)

@@ -1,0 +1,136 @@
+"""The sum of translations between particles as a linear operator, however it is computed.
+
+Moving a particle displaces what it receives, and oppositely what it sends. So the derivative is
+δW = D·W − W·D, with D the gradient ladder along k δx + x δk at each particle.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import PyTreeDef
+
+from multipolax._base.ladders import dot_parts, gradient_parts, vector_gradient_parts
+from multipolax._base.modes import conjugate_harmonics, mode_count, resize
+from multipolax._base.tangents import displacement
+from multipolax._base.transposes import with_transpose
+from multipolax._base.types import Tangent
+from multipolax._operators.primitive import apply
+from multipolax._operators.tiling import even_share, tiled
+from multipolax.scattering import _balancing as balancing
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._couplings.pair_translation import PairTranslation
+
+# Illuminations that share one pass over the pairs.
+_COLUMNS = 8
+
+
+class Summation(Protocol):
+    """A pytree that can do the sum; see `FreeSpace.summed`."""
+
+    def summed(
+        self, translation: PairTranslation, cluster: Cluster, coeffs: jax.Array, share: jax.Array
+    ) -> jax.Array: ...
+
+
+def pair_sum(
+    summation: Summation,
+    translation: PairTranslation,
+    cluster: Cluster,
+    coeffs: jax.Array,
+    share: jax.Array | int,
+) -> jax.Array:
+    """One share of the sum on (..., particles, P, modes), with derivatives of every order."""
+    leaves, structure = jax.tree.flatten(summation)
+    operator = _PairSum(translation, structure, (3, 2, 0, 2, 0, *map(jnp.ndim, leaves)))
+    return apply(operator, coeffs, cluster.positions, cluster.k, cluster.exponents, share, *leaves)
+
+
+def particle_displacements(
+    positions: jax.Array, k: jax.Array, dx: Tangent, dk: Tangent
+) -> jax.Array:
+    """k δx + x δk, with x counted from the first particle so that nothing large cancels."""
+    centred = positions - lax.stop_gradient(positions[..., :1, :])
+    step = displacement(False, centred, k[..., None], dx, None if dk is None else dk[..., None])
+    return jnp.zeros_like(positions) if step is None else step
+
+
+def displaced(
+    step: jax.Array, exponents: jax.Array, coeffs: jax.Array, family: str, lmax: int
+) -> jax.Array:
+    """D on balanced R or S coefficients, up to degree lmax."""
+    factors = balancing.gradient_factors(family, exponents, lmax + 1)
+    if coeffs.shape[-2] == 2:
+        parts = vector_gradient_parts(coeffs, lmax, factors, np.ones((), np.int8))
+    else:
+        parts = gradient_parts(coeffs, lmax, factors.with_component_axis())
+    return dot_parts(step[..., None, :], parts)
+
+
+@dataclass(frozen=True)
+class _PairSum:
+    """Its geometry is the positions, k, the exponents, the share, and the summation's leaves."""
+
+    translation: PairTranslation
+    structure: PyTreeDef
+    ranks: tuple[int, ...]
+
+    @property
+    def lmax_out(self) -> int:
+        return self.translation.lmax_out
+
+    def between(self, lmax: int, lmax_out: int) -> "_PairSum":
+        return replace(self, translation=replace(self.translation, lmax=lmax, lmax_out=lmax_out))
+
+    def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
+        def one_cluster(*arrays: jax.Array) -> jax.Array:
+            columns, positions, k, exponents, share, *leaves = (each[0] for each in arrays)
+            cluster = Cluster(positions, k, exponents, self.translation.vector)
+            summation = self.structure.unflatten(leaves)
+            return summation.summed(self.translation, cluster, columns, share)[None]
+
+        shape = 1, even_share(coeffs.shape[1], _COLUMNS)
+        return tiled(one_cluster, shape, mode_count(self.lmax_out), coeffs, *geometry)
+
+    def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
+        reverse = self.between(self.lmax_out, self.translation.lmax)
+        return conjugate_harmonics(apply(reverse, conjugate_harmonics(cotangent), *geometry))
+
+    def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, Tangent]:
+        (coeffs, positions, k, *_), (dcoeffs, dx, dk, *_) = primals, tangents
+        result = apply(self, *primals)
+        step = particle_displacements(positions, k, dx, dk)
+        step = jnp.where(jnp.ones_like(coeffs[..., 0, :1], bool), step, 0j)  # to their batch
+        linear = step, jnp.zeros_like(coeffs) if dcoeffs is None else dcoeffs
+        return result, with_transpose(
+            self._change, self._pull_back, primals, linear, jax.typeof(result)
+        )
+
+    def _change(self, coeffs: jax.Array, *others: jax.Array) -> jax.Array:
+        """D·W·a + W·(δa − D·a)."""
+        *geometry, step, dcoeffs = others
+        lmax, lmax_out, exponents = self.translation.lmax, self.lmax_out, geometry[2]
+        received = apply(self.between(lmax, lmax_out + 1), coeffs, *geometry)
+        sent = resize(dcoeffs, lmax + 1) - displaced(step, exponents, coeffs, "S", lmax + 1)
+        change = apply(self.between(lmax + 1, lmax_out), sent, *geometry)
+        return change + displaced(step, exponents, received, "R", lmax_out)
+
+    def _pull_back(self, coeffs: jax.Array, *others: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The transpose of `_change`. By reciprocity its two products are one, with two columns."""
+        *geometry, cotangent = others
+        lmax, lmax_out, exponents = self.translation.lmax, self.lmax_out, geometry[2]
+        top = max(lmax, lmax_out)
+        columns = jnp.stack([resize(coeffs, top), resize(conjugate_harmonics(cotangent), top)])
+        received, returned = apply(self.between(top, top + 1), columns, *geometry)
+        returned = conjugate_harmonics(resize(returned, lmax + 1))
+
+        def ladders(step: jax.Array) -> tuple[jax.Array, jax.Array]:
+            at_targets = displaced(step, exponents, resize(received, lmax_out + 1), "R", lmax_out)
+            return at_targets, displaced(step, exponents, coeffs, "S", lmax + 1)
+
+        no_step = jnp.zeros_like(coeffs[..., 0, :1]) * np.ones(3, np.int8)
+        (of_step,) = jax.linear_transpose(ladders, no_step)((cotangent, -returned))
+        return of_step, resize(returned, lmax)

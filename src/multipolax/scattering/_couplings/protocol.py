@@ -1,0 +1,61 @@
+"""All that the solver knows of how waves pass from particle to particle, and on to an observer."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import jax
+from jax.tree_util import Partial
+
+from multipolax._base.types import Array
+from multipolax._base.validity import Validity
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._particles.protocol import Particle
+
+
+class Coupling(ABC):
+    """The operator W of (1 − W·T) e = a, as a pytree.
+
+    Coefficients are balanced, (..., particles, P, modes). `scattered` ones are of S waves about
+    each particle, and W gives the R coefficients of what reaches each particle from all of them.
+    """
+
+    @abstractmethod
+    def check(self, validity: Validity, positions: Array, particle: Particle) -> None:
+        """Demand that the particles fit: that they do not overlap, for one."""
+
+    @abstractmethod
+    def stand_in(self, count: int) -> tuple[Self, Array]:
+        """A harmless coupling, and positions for unit spheres, to replace a traced bad cluster."""
+
+    @abstractmethod
+    def vanishes(self, count: int) -> bool:
+        """Whether W is zero for this number of particles, so that there is nothing to solve."""
+
+    @abstractmethod
+    def product(self, cluster: Cluster, scattered: jax.Array) -> jax.Array:
+        """W·scattered, with derivatives of every order."""
+
+    @abstractmethod
+    def prepared(self, cluster: Cluster) -> Partial:
+        """A function of (scattered, transposed) for the many products of an iterative solve.
+
+        It takes [column, particle, P, mode], and needs no derivative.
+        """
+
+    @abstractmethod
+    def matrix(self, cluster: Cluster) -> jax.Array:
+        """W as [particle, P, mode, particle, P, mode], for a direct solve, with no derivative."""
+
+    @abstractmethod
+    def field(
+        self, cluster: Cluster, radii: jax.Array, scattered: jax.Array, points: jax.Array
+    ) -> jax.Array:
+        """The scattered field (*points, ..., components). Within the radii it must be finite."""
+
+    @abstractmethod
+    def far_field(self, cluster: Cluster, scattered: jax.Array, directions: jax.Array) -> jax.Array:
+        """The far-field pattern (*directions, ..., components)."""
+
+    @abstractmethod
+    def radiated_power(self, cluster: Cluster, scattered: jax.Array) -> jax.Array:
+        """k² times the integral of |pattern|² over all directions, (...), for real k."""

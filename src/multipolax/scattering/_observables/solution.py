@@ -1,0 +1,113 @@
+"""`Solution`, the public face of a solved cluster."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from multipolax._base import quantities
+from multipolax._base.modes import from_internal
+from multipolax._base.record import Record, unchecked
+from multipolax._base.sharding import public
+from multipolax._base.tracing import Result, is_traced, on_host
+from multipolax._base.types import Array, ArrayLike
+from multipolax._base.validity import Validity
+from multipolax.scattering._observables import fields
+from multipolax.scattering._observables.cross_sections import cross_sections, intensities
+from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._particles.tmatrix import CrossSections
+
+
+class Solution(Record):
+    """What `solve` returns: a pytree. Below, `...` stands for the axes of the illuminations.
+
+    Attributes:
+        coefficients: S coefficients about each particle, (..., particles, *coefficient axes).
+        residual: True relative residual of the balanced system, (...).
+        converged: Whether the input was valid and the residual met `tol`, (...). If not, the
+            results are NaN.
+        steps: Coupling products taken, (...); 0 for a direct solve.
+    """
+
+    _dynamic = ("coefficients", "residual", "converged", "steps", "_state")
+    coefficients: jax.Array
+    residual: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+    _state: SolvedCluster
+
+    def __init__(self) -> None:
+        raise TypeError("A Solution comes from `solve`.")
+
+    @public
+    def field(self, points: ArrayLike) -> jax.Array:
+        """The scattered field, in memory that does not grow with points × particles.
+
+        Points inside a circumscribing sphere give NaN. Mask them with `jnp.where` before any other
+        arithmetic, and the gradients stay finite.
+
+        Args:
+            points: Shape (*points, 3).
+
+        Returns:
+            Shape (..., *points) for sound, (..., *points, 3) for light.
+        """
+        return self._observe(fields.scattered_field, "points", points, None)
+
+    @public
+    def far_field(self, directions: ArrayLike) -> jax.Array:
+        """The pattern F with which the scattered field tends to F·exp(ikr)/r; shapes as `field`."""
+        return self._observe(fields.far_field, "directions", directions, "")
+
+    @public
+    def cross_sections(self) -> CrossSections:
+        """Extinction, scattering and absorption, (...), for a plane wave in a lossless host."""
+        validity, intensity = Validity(), self._each(intensities)
+        if intensity is None:
+            raise ValueError(
+                "Cross sections need a PlaneWave as the incident wave. Use far_field instead."
+            )
+        self._require_lossless(validity, "cross sections")
+        validity.require(
+            on_host(intensity) != 0,
+            lambda _: (
+                "Cross sections need a plane wave with a real direction and a nonzero amplitude."
+            ),
+        )
+        return CrossSections(*(validity.mark(each, 0) for each in self._each(cross_sections)))
+
+    def _require_lossless(self, validity: Validity, what: str) -> None:
+        k = self._state.cluster.k
+        quantities.require_lossless(
+            validity, k[(..., *[None] * (self.residual.ndim - k.ndim))], what
+        )
+
+    def _each(self, function: Callable[..., Result], *shared: Array) -> Result:
+        """Call a function of one solved cluster; a `vmap` over `solve` returns a stack of them."""
+        for _ in range(self._state.cluster.k.ndim):
+            function = jax.vmap(function, (0, *[None] * len(shared)))
+        return function(self._state, *shared)
+
+    def _observe(
+        self, function: Callable, name: str, where: ArrayLike, nonzero: str | None
+    ) -> jax.Array:
+        """Check the places, and call a function that gives a field and whether it overflowed."""
+        validity = Validity()
+        field, overflowed = self._each(function, quantities.vector(validity, name, where, nonzero))
+        if not is_traced(overflowed) and np.any(overflowed):
+            raise OverflowError(
+                f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit."
+            )
+        return validity.mark(field, int(self._state.cluster.vector))
+
+
+def solution_of(state: SolvedCluster, residual: jax.Array, steps: jax.Array) -> Solution:
+    plain = from_internal(state.scattered * state.cluster.inverse_balance, state.cluster.vector)
+    return unchecked(
+        Solution,
+        coefficients=state.marked(plain),
+        residual=residual,
+        converged=state.converged,
+        steps=steps,
+        _state=state,
+    )

@@ -1,0 +1,1 @@
+"""Particles: the protocol in `protocol.py`, its public face `TMatrix`, and a file for each kind."""

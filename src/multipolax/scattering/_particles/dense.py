@@ -1,0 +1,73 @@
+"""A particle with a full T-matrix."""
+
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base import arguments
+from multipolax._base.arrays import pad_last, squared_size, take
+from multipolax._base.memory import require_room_for_matrices
+from multipolax._base.modes import mode_count
+from multipolax._base.record import pytree
+from multipolax._base.types import Array
+from multipolax._operators.rotation.calls import rotate_expansion
+from multipolax.scattering._particles.protocol import Particle
+
+
+@pytree
+class DenseParticle(Particle):
+    """Its values are (..., P, modes, P, modes), from degree 0 for sound and 1 for light."""
+
+    def scatter(self, exciting: jax.Array) -> jax.Array:
+        first = int(self.vector)
+        scattered = jnp.einsum(
+            "...piqj,...qj->...pi", self.values, exciting[..., first:], precision="highest"
+        )
+        return pad_last(scattered, first, 0)
+
+    def transposed(self) -> Self:
+        return replace(self, values=_transposed(self.values))
+
+    def rotated(self, rotation: Array) -> jax.Array:
+        over_columns = rotation[(..., *[None] * (3 - self.vector), slice(None), slice(None))]
+        values = self.values
+        for _ in range(2):  # D·T·Dᴴ is (D·(D·T)ᴴ)ᴴ
+            values = rotate_expansion(self.vector, _transposed(values), over_columns).conj()
+        return values
+
+    def scaled(self, factors: jax.Array) -> jax.Array:
+        of_mode = take(factors, self.degrees)[..., None, :]
+        return self.values * of_mode[..., None, None] * of_mode[..., None, None, :, :]
+
+    def padded(self, lmax: int) -> jax.Array:
+        more = (0, mode_count(lmax) - mode_count(self.lmax))
+        return jnp.pad(self.values, [(0, 0)] * (self.values.ndim - 3) + [more, (0, 0), more])
+
+    def largest_by_degree(self) -> jax.Array:
+        sizes = jnp.abs(self.values)
+        of_mode = jnp.maximum(sizes.max((-4, -2, -1)), sizes.max((-4, -3, -2)))
+        in_degree = self.degrees == np.arange(self.lmax + 1)[:, None]
+        return jnp.where(in_degree, of_mode[..., None, :], 0).max(-1)
+
+    def trace_and_norm(self) -> tuple[jax.Array, jax.Array]:
+        norm = jnp.sum(squared_size(self.values), (-4, -3, -2, -1))
+        return jnp.einsum("...pipi->...", self.values.real), norm
+
+    def dense(self) -> jax.Array:
+        return self.values
+
+
+def _transposed(values: jax.Array) -> jax.Array:
+    return jnp.moveaxis(values, (-4, -3), (-2, -1))
+
+
+def as_dense(particle: Particle) -> DenseParticle:
+    """Any particle with its full matrix, if that fits."""
+    if not isinstance(particle, DenseParticle):
+        arguments.degree("The degree of the T-matrix", particle.lmax, dense=True)
+        side = (1 + particle.vector, len(particle.degrees))
+        require_room_for_matrices((*particle.radius.shape, *side, *side), "Take fewer particles.")
+    return DenseParticle(**vars(particle) | {"values": particle.dense()})

@@ -1,0 +1,1 @@
+"""The linear system of a cluster, its solvers and its implicit derivative."""

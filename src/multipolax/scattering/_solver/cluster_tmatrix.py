@@ -1,0 +1,48 @@
+"""The T-matrix of a whole cluster."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base import arguments
+from multipolax._base.arrays import length
+from multipolax._base.memory import require_room_for_matrices
+from multipolax._base.modes import mode_count
+from multipolax._base.sharding import public, replicated
+from multipolax._base.types import ArrayLike
+from multipolax._operators.equation import Equation
+from multipolax._operators.translation.calls import translate
+from multipolax.scattering._couplings.choice import SolverMethod
+from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
+from multipolax.scattering._solver.solve import checked_positions, solve
+
+
+@public
+def cluster_tmatrix(
+    particles: TMatrix,
+    positions: ArrayLike | Grid,
+    *,
+    lmax: int,
+    method: SolverMethod = "auto",
+    tol: float | None = None,
+    max_steps: int = 1000,
+) -> TMatrix:
+    """One T-matrix for a cluster, about the origin, from a solve for each incident mode.
+
+    Its radius is that of the sphere about the origin that encloses every particle, and `lmax`,
+    at most 128, must suit that radius. The other arguments are those of `solve`.
+    """
+    particles, positions = replicated((particles, positions))
+    centres, particle = checked_positions(particles, positions), particle_of(particles)
+    vector = particle.vector
+    lmax = arguments.degree("lmax", lmax, least=int(vector), dense=True)
+    axes = (2, mode_count(lmax) - 1) if vector else (mode_count(lmax),)
+    require_room_for_matrices(axes * 2, "Lower lmax.")
+    k = particle.k.ravel()[0]
+    equation = Equation("maxwell" if vector else "helmholtz", k)
+    units = jnp.eye(np.prod(axes), dtype=complex).reshape(-1, 1, *axes)
+    incident = translate(equation, units, centres, "RR", particles.lmax)
+    solution = solve(particles, positions, incident, method=method, tol=tol, max_steps=max_steps)
+    columns = translate(equation, solution.coefficients, -centres, "SS", lmax).sum(1)
+    radius = (length(centres) + particles.radius).max()
+    return TMatrix(jnp.moveaxis(columns, 0, -1).reshape(axes * 2), k, radius)

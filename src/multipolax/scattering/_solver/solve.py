@@ -1,0 +1,213 @@
+"""The public solver: its checks, then one jitted call."""
+
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from multipolax._base import arguments, quantities
+from multipolax._base.nans import substitute
+from multipolax._base.record import Record
+from multipolax._base.sharding import public, replicated, varying_alike
+from multipolax._base.tracing import is_traced
+from multipolax._base.types import Array, ArrayLike
+from multipolax._base.validity import Validity
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._couplings.choice import Request, SolverMethod, choose
+from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._observables.solution import Solution, solution_of
+from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._particles.protocol import Particle, require_one_k
+from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
+from multipolax.scattering._solver.methods import Direct, Iterative, NoCoupling, Solver
+from multipolax.scattering._solver.system import System, exciting_field
+from multipolax.scattering._sources.coefficients import checked_coefficients
+from multipolax.scattering._sources.protocol import IncidentWave, Targets, checked_wave
+
+# The default residuals: some way above rounding in either precision.
+_DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-5}
+# A solve that stalls within this many rounding errors has met the limit of its precision.
+_ROUNDING_FLOOR = 1000
+
+
+@public
+def solve(
+    particles: TMatrix,
+    positions: ArrayLike | Grid,
+    incident: Record | ArrayLike,
+    *,
+    method: SolverMethod = "auto",
+    tol: float | None = None,
+    max_steps: int = 1000,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Solve the multiple scattering of an incident wave by a cluster.
+
+    Derivatives in every argument are implicit: each order costs one more solve. Overlapping
+    particles, a source inside one, or a solve that fails raise an error, or give NaN when traced.
+
+    Args:
+        particles: One particle for all positions, or a batch with one for each.
+        positions: Their origins, (particles, 3), or a `Grid`.
+        incident: A `PlaneWave`, `PointSource` or `Dipole`, or R coefficients about each particle,
+            (..., particles, *coefficient axes). Leading axes give several illuminations.
+        method: `"direct"` (LU), `"iterative"` (matrix-free GMRES), `"fft"` (GMRES on a `Grid`), or
+            `"auto"`, which takes `"fft"` for a grid and otherwise the faster of the other two.
+        tol: The relative residual to reach; by default 1e-10, or 1e-5 without x64.
+        max_steps: The most coupling products that one solve may take.
+        mesh: Devices over which to share the pairs of particles. It implies `"iterative"`.
+
+    Examples:
+        >>> spheres = mx.scattering.mie_sphere(1.0, 1.0, 1.5, lmax=3)
+        >>> light = mx.scattering.PlaneWave([0, 0, 1], [1, 0, 0])
+        >>> pair = mx.scattering.solve(spheres, [[0, 0, 0], [3, 0, 0]], light)
+        >>> pair.coefficients.shape, bool(pair.converged)
+        ((2, 2, 15), True)
+    """
+    particles, positions, incident = replicated((particles, positions, incident))
+    centres, particle = checked_positions(particles, positions), particle_of(particles)
+    of_cluster, of_wave = Validity(), Validity()
+    tolerance = quantities.tolerance(
+        of_cluster, _DEFAULT_TOL[centres.dtype.name] if tol is None else tol
+    )
+    step_limit = _checked_max_steps(max_steps)
+
+    targets = Targets(centres, particle.radius, particle.lmax, particle.vector)
+    if isinstance(incident, Record):
+        wave = checked_wave(incident, of_wave, targets)
+    else:
+        wave = checked_coefficients(incident, of_wave, targets)
+    request = Request(
+        len(centres), particle.lmax, particle.vector, prod(wave.batch_shape), method, mesh
+    )
+    coupling, chosen = choose(positions, request)
+
+    of_cluster.checked("positions", centres, rank=2)
+    if particle.k.ndim:
+        require_one_k(of_cluster, particle.k)
+    coupling.check(of_cluster, centres, particle)
+
+    problem = _Problem(coupling, particle, centres, wave, of_cluster.valid, of_wave.valid)
+    solution = _solve(chosen == "direct", problem, tolerance, step_limit)
+    _require_convergence(solution, chosen, tolerance, step_limit)
+    return solution
+
+
+class _Problem(NamedTuple):
+    """The checked input of a solve, and the verdicts of those checks that were traced."""
+
+    coupling: Coupling
+    particle: Particle
+    positions: Array
+    wave: IncidentWave
+    cluster_is_valid: Array
+    wave_is_valid: Array
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array) -> Solution:
+    problem, tol, max_steps = varying_alike((problem, tol, max_steps))
+    system, valid = _balanced_system(problem)
+    incident = problem.wave.expansion(system.cluster)
+
+    coupling, cluster, particle = lax.stop_gradient(
+        (system.coupling, system.cluster, system.particle)
+    )
+    solver: Solver
+    if coupling.vanishes(len(cluster.positions)) or incident.size == 0:
+        solver = NoCoupling()
+    elif direct:
+        solver = Direct.of(coupling, cluster, particle)
+    else:
+        solver = Iterative(coupling.prepared(cluster), particle, tol, max_steps)
+
+    valid &= problem.wave_is_valid
+    exciting, report = exciting_field(False, system, solver, incident, valid, tol)
+    state = SolvedCluster(
+        system.coupling, system.cluster, system.particle, problem.wave, exciting, report.converged
+    )
+    return solution_of(state, report.residual, report.steps)
+
+
+def _balanced_system(problem: _Problem) -> tuple[System, Array]:
+    """The system, with harmless unit spheres in place of a bad cluster, and whether it was good."""
+    coupling, particle, positions = problem[:3]
+    valid = (
+        problem.cluster_is_valid
+        & jnp.isfinite(particle.values).all()
+        & jnp.isfinite(particle.k + particle.radius).all()
+    )
+
+    def where_valid(given: jax.Array, stand_in: Array) -> jax.Array:
+        if not jnp.issubdtype(given.dtype, jnp.inexact):
+            return given
+        return substitute(given, valid, lax.stop_gradient(jnp.asarray(stand_in, given.dtype)))
+
+    harmless = *coupling.stand_in(len(positions)), jax.tree.map(lambda _: 1, particle)
+    coupling, positions, particle = jax.tree.map(
+        where_valid, (coupling, positions, particle), harmless
+    )
+    particle = particle.balanced()
+    exponents = jnp.broadcast_to(particle.exponents, (len(positions), particle.lmax + 1))
+    cluster = Cluster(positions, particle.k.ravel()[0], exponents, particle.vector)
+    return System(coupling, cluster, particle), valid
+
+
+def checked_positions(particles: TMatrix, positions: ArrayLike | Grid) -> Array:
+    """The positions (particles, 3), once the particles are known to fit them."""
+    if not isinstance(particles, TMatrix):
+        raise TypeError(
+            f"particles must be a TMatrix, got {type(particles).__name__}. "
+            "Join several with TMatrix.stack."
+        )
+    centres = (
+        positions.positions
+        if isinstance(positions, Grid)
+        else arguments.real_array("positions", positions, 3)
+    )
+    if centres.ndim != 2 or len(centres) == 0:
+        raise ValueError(
+            "positions must have shape (particles, 3), with at least one particle, "
+            f"got {centres.shape}. Use jax.vmap for several clusters."
+        )
+    if particles.radius.shape not in ((), (1,), centres.shape[:1]):
+        raise ValueError(
+            f"There are {len(centres)} positions but a batch of particles of shape "
+            f"{particles.radius.shape}. Give one particle, or one for each position; "
+            "use jax.vmap for frequencies."
+        )
+    return centres
+
+
+def _checked_max_steps(max_steps: int) -> Array | int:
+    if not is_traced(max_steps):
+        return min(arguments.integer("max_steps", max_steps, 1), np.iinfo(np.int32).max)
+    if not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer) or jnp.ndim(max_steps):
+        raise TypeError(f"max_steps must be one integer, got {jax.typeof(max_steps)}.")
+    return max_steps
+
+
+def _require_convergence(
+    solution: Solution, method: str, tol: Array, max_steps: Array | int
+) -> None:
+    if is_traced(solution.coefficients) or np.all(solution.converged):
+        return
+    residual, steps = np.max(solution.residual), np.max(solution.steps)
+    if not np.isfinite(residual):
+        remedy = "The particles or the incident wave overflow or hold NaN"
+    elif method == "direct" or residual < _ROUNDING_FLOOR * np.finfo(residual.dtype).eps:
+        remedy = f"That is the limit of {residual.dtype} here: raise tol, or enable x64"
+    elif steps + 1 >= max_steps:
+        remedy = 'Raise max_steps or tol, or use method="direct"'
+    else:
+        remedy = 'It has stalled: raise tol, or use method="direct"'
+    raise RuntimeError(
+        f"The {method} solve did not converge: the residual is {residual:.2e} after {steps} steps, "
+        f"and tol is {tol:.2e}. {remedy}."
+    )

@@ -1,0 +1,105 @@
+"""The linear system (1 − W·T) e = a for the exciting field e, and its implicit derivative."""
+
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from multipolax._base.arrays import sum_last
+from multipolax._base.nans import nan_unless
+from multipolax._base.record import pytree
+from multipolax._base.tangents import derivative_of, sum_present, tangent_of
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._solver.gmres import Outcome
+from multipolax.scattering._solver.methods import Solver
+
+# A derivative's solve whose residual exceeds this has failed, however large its solution is.
+_WORST_RESIDUAL = 1e-2
+
+
+@pytree
+class System:
+    """A cluster with its balanced particles and its coupling."""
+
+    coupling: Coupling
+    cluster: Cluster
+    particle: Particle
+
+    def apply(self, exciting: jax.Array) -> jax.Array:
+        return exciting - self.coupling.product(self.cluster, self.particle.scatter(exciting))
+
+
+class Report(NamedTuple):
+    residual: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def exciting_field(
+    differentiated: bool,
+    system: System,
+    solver: Solver,
+    incident: jax.Array,
+    valid: jax.Array,
+    tol: jax.Array,
+) -> tuple[jax.Array, Report]:
+    """Solve for balanced incident coefficients (..., particles, P, modes).
+
+    Where the input is not valid or the solve fails, the field is zero and the report says so.
+    """
+
+    def solve(_: object, rhs: jax.Array) -> tuple[jax.Array, Report]:
+        field, residual, steps = _solve_each(
+            solver, nan_unless(rhs, valid, 3), False, differentiated
+        )
+        converged = residual <= tol
+        return jnp.where(converged[..., None, None, None], field, 0), Report(
+            residual, converged, steps
+        )
+
+    transposed = partial(_solve_for_derivative, solver, tol, True)
+    return lax.custom_linear_solve(system.apply, incident, solve, transposed, has_aux=True)
+
+
+@derivative_of(exciting_field)
+def _exciting_field_jvp(differentiated: bool, primals: tuple, tangents: tuple) -> tuple:
+    """δe = A⁻¹ (δa − δA·e): one more solve."""
+    (system, solver, _, _, tol), (dsystem, _, dincident, *_) = primals, tangents
+    field, report = exciting_field(True, *primals)
+    dimage = tangent_of(lambda system: -system.apply(field), (system,), (dsystem,))
+    rhs = sum_present(dincident, dimage)
+    solve = partial(_solve_for_derivative, solver, tol, False)
+    transposed = partial(_solve_for_derivative, solver, tol, True)
+    rhs = jnp.zeros_like(field) if rhs is None else rhs
+    change = lax.custom_linear_solve(system.apply, rhs, solve, transposed, has_aux=True)[0]
+    no_change = jax.custom_derivatives.zero_from_primal(report, symbolic_zeros=True)
+    return (field, report), (change, no_change)
+
+
+def _solve_for_derivative(
+    solver: Solver, tol: jax.Array, transposed: bool, _: object, rhs: jax.Array
+) -> tuple[jax.Array, Report]:
+    """NaN if it fails, which is judged by its backward error.
+
+    Rounding leaves a residual in proportion to the solution, which near a resonance is large.
+    """
+    field, residual, steps = _solve_each(solver, rhs, transposed, True)
+    both = jnp.stack([field, rhs]).reshape(2, *residual.shape, prod(rhs.shape[-3:]))
+    size, rhs_size = sum_last(jnp.abs(both.real) + jnp.abs(both.imag))
+    backward_stable = (residual * rhs_size <= tol * size) & (residual <= _WORST_RESIDUAL)
+    converged = (residual <= tol) | backward_stable
+    return nan_unless(field, converged, 3), Report(residual, converged, steps)
+
+
+def _solve_each(solver: Solver, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
+    batch = rhs.shape[:-3]
+    field, residual, steps = solver(
+        rhs.reshape(prod(batch), *rhs.shape[-3:]), transposed, for_derivative
+    )
+    return Outcome(field.reshape(rhs.shape), residual.reshape(batch), steps.reshape(batch))

@@ -1,0 +1,77 @@
+"""Plane waves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base import arguments, quantities
+from multipolax._base.arrays import dot
+from multipolax._base.record import Record, pytree
+from multipolax._base.tracing import standard_promotion
+from multipolax._base.types import Array, ArrayLike, Shape
+from multipolax._base.validity import Validity
+from multipolax._operators.fields.plane_waves import normalised, plane_wave_coefficients
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._sources.protocol import (
+    IncidentWave,
+    Targets,
+    checked_wave,
+    require_same_physics,
+)
+
+
+class PlaneWave(Record):
+    """The wave exp(ik d·x), or e·exp(ik d·x) for light. Leading axes list several illuminations.
+
+    Args:
+        direction: d, (..., 3), with d·d = 1. A complex one gives an evanescent wave.
+        polarization: For light, the amplitude e, (..., 3), with d·e = 0. None for sound.
+    """
+
+    _dynamic = ("direction", "polarization")
+    direction: Array
+    polarization: Array | None
+
+    @standard_promotion
+    def __init__(self, direction: ArrayLike, polarization: ArrayLike | None = None) -> None:
+        direction = arguments.real_or_complex_array("direction", direction, 3)
+        if polarization is not None:
+            polarization = arguments.complex_array("polarization", polarization, 3)
+        self._set(direction=direction, polarization=polarization)
+        _checked_values(self, Validity())
+
+
+@pytree
+class IncidentPlaneWave(IncidentWave):
+    direction: Array
+    polarization: Array | None
+
+    @property
+    def batch_shape(self) -> Shape:
+        return np.broadcast_shapes(*(each.shape[:-1] for each in jax.tree.leaves(self)))
+
+    def expansion(self, cluster: Cluster) -> jax.Array:
+        about_origin = plane_wave_coefficients(cluster.lmax, self.direction, self.polarization)
+        travel = dot(normalised(self.direction)[..., None, :], cluster.positions)
+        phases = jnp.exp(1j * cluster.k * travel)[..., None, None]
+        return about_origin[..., None, :, :] * phases * cluster.inverse_balance
+
+    def intensity(self) -> jax.Array:
+        e = self.polarization
+        strength = 1.0 if e is None else dot(e, e.conj()).real
+        return jnp.where((self.direction.imag == 0).all(-1), strength, 0)
+
+
+def _checked_values(wave: PlaneWave, validity: Validity) -> IncidentPlaneWave:
+    direction = quantities.direction(validity, wave.direction)
+    if wave.polarization is None:
+        return IncidentPlaneWave(direction, None)
+    return IncidentPlaneWave(
+        direction, quantities.polarization(validity, wave.polarization, direction)
+    )
+
+
+@checked_wave.register
+def _checked(incident: PlaneWave, validity: Validity, targets: Targets) -> IncidentWave:
+    require_same_physics(incident, incident.polarization is not None, targets)
+    return _checked_values(incident, validity)
