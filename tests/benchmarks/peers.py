@@ -10,7 +10,7 @@ import numpy as np
 
 import multipolax as mx
 import reference
-from multipolax._indexing import degree_of
+from multipolax._base.modes import degree_of
 
 INDEX = 1.5 + 0.01j  # of the unit spheres of the clusters, at k = 1
 

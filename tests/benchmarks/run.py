@@ -30,6 +30,7 @@ BENCHMARKS = {
         time_operators.roofline,
         time_operators.memory,
         time_clusters.solver_methods,
+        time_clusters.compilation,
         time_clusters.sizes,
         time_clusters.grid_products,
         time_clusters.two_processes,

@@ -9,7 +9,7 @@ import numpy as np
 import peers
 import processes
 from harness import Compiled, duration, in_own_process, peak_memory, race, versus
-from multipolax import scattering
+from multipolax import helmholtz, scattering
 from support import packing, relative_error
 
 SOLVERS = {  # the module that each needs, and its extinction
@@ -128,16 +128,16 @@ def sizes():
 
 def grid_products():
     """The private kernel and product, since `solve` does not show them."""
-    from multipolax.scattering import _convolution, _pairs
+    from multipolax.scattering._couplings import convolution, pair_translation
 
-    link = _pairs.Link(True, True, 2, 2)
+    translation = pair_translation.PairTranslation(True, True, 2, 2)
     for side in (8, 16, 32):
-        sites, exponents = scattering.Grid((side,) * 3, 1.0)._sites, np.zeros((side**3, 3))
-        build = Compiled(partial(_convolution.kernel, link, sites), np.full(3, 2.5), 1.0, exponents)
-        kernel, coeffs = build(), np.ones((side**3, 2, 9), complex)
-        product = Compiled(
-            lambda g, *rest, s=sites: _convolution.convolve(g, s, *rest), kernel, coeffs, exponents
-        )
+        sites = convolution.Sites((side,) * 3, np.ones(side**3, bool).tobytes())
+        exponents, coeffs = np.zeros((side**3, 3)), np.ones((side**3, 2, 9), complex)
+        transform = partial(convolution.transformed_kernel, translation, sites)
+        build = Compiled(transform, np.full(3, 2.5), 1.0, exponents)
+        kernel = build()
+        product = Compiled(partial(convolution.convolve, sites), kernel, exponents, coeffs)
         building, time = race(build, product)
         whole = kernel.spectrum[0, 0, 0].nbytes * (2 * side) ** 3
         yield {
@@ -148,6 +148,20 @@ def grid_products():
             "octant": f"{kernel.spectrum.nbytes / 1e6:.1f} MB",
             "all eight": f"{whole / 1e6:.1f} MB",
         }
+
+
+def compilation():
+    """XLA's time goes with the number of its fused kernels, which is the less noisy figure."""
+    value = partial(extinction, lmax=4, method="iterative")
+    shifts = np.ones((4096, 81), complex), np.ones((4096, 3)), 1 + 0j
+    for case, function, arguments in (
+        ("translation, lmax 8", partial(helmholtz.translate, kind="SR"), shifts),
+        ("extinction of 30 spheres", value, [packing(30)]),
+        ("its gradient", jax.grad(value), [packing(30)]),
+    ):
+        compiled = Compiled(function, *arguments)
+        kernels = compiled.program.as_text().count(" fusion(")
+        yield {"case": case, "kernels": kernels, "compile": compiled.compile_time}
 
 
 def two_processes():

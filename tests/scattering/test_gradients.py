@@ -7,7 +7,7 @@ from jax.scipy.spatial.transform import Rotation
 
 from multipolax import scattering
 from multipolax.scattering import PlaneWave, PointSource, TMatrix, solve
-from support import K, assert_close, assert_derivatives, random_complex
+from support import K, assert_close, assert_derivatives, random_complex, random_real
 
 CENTRES = np.array([[0.0, 0, 0], [0, 0, 3.4], [2.9, -1.6, 0.7]])  # the first two along z
 RADII = np.array([1.0, 0.7, 0.9])
@@ -87,3 +87,26 @@ def test_a_failed_adjoint_gives_nan():
     assert_close(value, full_value)
     assert np.isnan(slope).any()
     assert np.isfinite(full_slope).all()
+
+
+def test_the_gradient_near_a_resonance_keeps_its_digits():
+    """A ring of silicon spheres, slightly out of round, has sharp modes that light barely excites."""
+    angles = 2 * np.pi * np.arange(16) / 16
+    ring = 5.38 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
+    ring += 1e-4 * random_real(16, 3)
+
+    def slopes(**options):
+        def extinction(positions, k):
+            spheres, light = (
+                scattering.mie_sphere(k, 1.0, 3.5, lmax=1),
+                PlaneWave([0, 0, 1], [1, 0, 0]),
+            )
+            return solve(spheres, positions, light, **options).cross_sections().extinction
+
+        return jax.lax.map(lambda k: jax.grad(extinction)(ring, k), np.linspace(0.75, 1.25, 60))
+
+    exact, rough = slopes(method="direct"), slopes(method="iterative", tol=1e-5)
+    assert (
+        np.max(np.linalg.norm(rough - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2)))
+        < 1e-3
+    )

@@ -117,7 +117,7 @@ def test_masked_failures_of_every_kind_leave_a_shared_gradient_clean():
     def one(shared, positions, radius, source, max_steps):
         options = {"method": "iterative", "max_steps": max_steps}
         solution = sound(
-            shared, shared * radius, shared * positions, PointSource(source), **options
+            shared, shared * radius, shared - 1 + positions, PointSource(source), **options
         )
         return solution.field(shared * np.array([9.0, 0, 0])).real
 

@@ -69,7 +69,7 @@ def test_four_devices(style, on_one_device):
 def test_a_cluster_for_each_device(on_one_device):
     mesh, axis = jax.make_mesh((2,), ("x",)), jax.P("x")
     each = jax.vmap(jax.value_and_grad(lambda x: processes.extinction(x, 1)))
-    sweep = jax.shard_map(each, mesh=mesh, in_specs=axis, out_specs=axis, check_vma=False)
+    sweep = jax.shard_map(each, mesh=mesh, in_specs=axis, out_specs=axis)
     clusters = np.stack([packing(11, seed=1), packing(11)])
     results = jax.jit(sweep)(jax.device_put(clusters, jax.NamedSharding(mesh, axis)))
     for result, expected in zip(jax.device_get(results), on_one_device, strict=True):

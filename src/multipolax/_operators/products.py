@@ -28,7 +28,8 @@ def sum_of_terms(term: Callable[..., jax.Array], *tables: np.ndarray) -> jax.Arr
     XLA runs such a sum three times as fast as a reduction.
     """
     number = len(tables[0])
-    pieces = -(-number // _WRITTEN_OUT)
+    fewest = -(-number // _WRITTEN_OUT)
+    pieces = min(fewest, fewest + 1, key=lambda count: -number % count)  # the one that pads less
     size = -(-number // pieces)
     rows = np.arange(number, dtype=np.uint32), *tables
 

@@ -40,12 +40,18 @@ class PairTranslation:
         return max(self.lmax, self.lmax_out)
 
     def both_ways(
-        self, tile_of: Callable[[int], jax.Array], t: jax.Array, k: jax.Array, exponents: jax.Array
-    ) -> list[jax.Array]:
-        """What the two ends of each pair receive from `tile_of(end)`, which they send.
+        self,
+        tile_of: Callable[[int], jax.Array],
+        t: jax.Array,
+        k: jax.Array,
+        exponents: jax.Array,
+        counted: jax.Array,
+    ) -> jax.Array:
+        """What each end of a pair receives from the tiles sent: [row, part, end, column, batch].
 
-        t [batch, 3] points from end 1 to end 0. Both directions share one set of coefficients:
-        the translation by −t is that by t between two parities.
+        t [batch, 3] points from end 1 to end 0, and pairs that are not `counted` give zero. Both
+        directions share one set of coefficients: the translation by −t is that by t between two
+        parities.
         """
         translate, factors = self._along(t, k, exponents)
 
@@ -54,8 +60,13 @@ class PairTranslation:
             forward = self._weighted(tile_of(1), factors, 1, False)
             return jnp.concatenate([forward, self._weighted(tile_of(0), factors, 0, True)], 2)
 
-        arrived = jnp.split(translate(sent()), 2, 2)
-        return [self._weighted(tile, factors, end, end == 1) for end, tile in enumerate(arrived)]
+        @unfused
+        def received(arrived: jax.Array) -> jax.Array:
+            ends = enumerate(jnp.split(arrived, 2, 2))
+            both = [self._weighted(tile, factors, end, end == 1) for end, tile in ends]
+            return jnp.stack([jnp.where(counted, tile, 0) for tile in both], 2)
+
+        return received(translate(sent()))
 
     def one_way(
         self, coeffs: jax.Array, t: jax.Array, k: jax.Array, exponents: jax.Array

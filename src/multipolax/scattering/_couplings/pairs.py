@@ -47,23 +47,27 @@ class AllPairs(FreeSpace):
             ends, total = state  # where the block's two slices start
 
             def cut(array: jax.Array, end: int) -> jax.Array:
-                return lax.dynamic_slice_in_dim(array, ends[end], size, array.ndim - 1)
+                return lax.dynamic_slice_in_dim(
+                    array, ends[end], size, -1, allow_negative_indices=False
+                )
 
             t = (cut(places, 0) - cut(places, 1))[:3].T
             balance = jnp.stack([cut(places, 0)[3:], cut(places, 1)[3:]], 1)
-            received = translation.both_ways(partial(cut, sources), t, cluster.k, balance)
             # The last block overhangs, and opposite particles would meet twice.
             apart = ends[1] - ends[0]
             limit = jnp.where(2 * apart == count, apart, count)
-            fresh = ends[0] + np.arange(size, dtype=np.uint32) < limit
-            for end, tile in enumerate(received):
-                updated = cut(total, end) + jnp.where(fresh, tile, 0)
-                total = lax.dynamic_update_slice_in_dim(total, updated, ends[end], 3)
+            fresh = ends[0] + np.arange(size, dtype=np.int32) < limit
+            received = translation.both_ways(partial(cut, sources), t, cluster.k, balance, fresh)
+            for end in (0, 1):
+                updated = cut(total, end) + received[:, :, end]
+                total = lax.dynamic_update_slice_in_dim(
+                    total, updated, ends[end], 3, allow_negative_indices=False
+                )
             next_lap = jnp.stack([0 * apart, apart + self.shares])
             return jnp.where(ends[0] + size < count, ends + size, next_lap), total
 
         rows = mode_count(translation.lmax_out) * (1 + translation.vector)
-        first = jnp.stack([0 * share, share + 1]).astype(jnp.uint32)
+        first = jnp.stack([0 * share, share + 1]).astype(jnp.int32)
         state = first, jnp.zeros_like(sources, shape=(rows, *sources.shape[1:]))
         total = lax.while_loop(
             lambda state: state[0][1] - state[0][0] <= count // 2, add_block, state

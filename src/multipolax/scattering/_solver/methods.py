@@ -23,8 +23,6 @@ from multipolax.scattering._couplings.protocol import Coupling
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._solver.gmres import Outcome, gmres
 
-# Clusters far from resonance have a norm of A⁻¹ below this, and their derivatives need no more.
-_HARMLESS_GAIN = 3
 # No residual falls below about this many rounding errors.
 _ROUNDING_ERRORS = 16
 
@@ -103,7 +101,7 @@ def tightened(tol: jax.Array, gain: jax.Array) -> jax.Array:
     A derivative holds A⁻¹ twice, so near a resonance it magnifies a residual by the square.
     """
     reachable = _ROUNDING_ERRORS * jnp.finfo(tol.dtype).eps
-    return jnp.minimum(tol, jnp.maximum(tol * (_HARMLESS_GAIN / gain) ** 2, reachable))
+    return jnp.minimum(tol, jnp.maximum(tol / gain**2, reachable))
 
 
 def _at_unit_size(solve: Callable[[jax.Array, jax.Array], Outcome], rhs: jax.Array) -> Outcome:

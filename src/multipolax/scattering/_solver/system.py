@@ -54,17 +54,28 @@ def exciting_field(
     Where the input is not valid or the solve fails, the field is zero and the report says so.
     """
 
-    def solve(_: object, rhs: jax.Array) -> tuple[jax.Array, Report]:
-        field, residual, steps = _solve_each(
-            solver, nan_unless(rhs, valid, 3), False, differentiated
-        )
+    # This is a `custom_linear_solve` so that `linear_transpose` works. Its report rides along as
+    # three more unknowns, since auxiliary results would be batched by every `vmap` around it.
+    def apply(given: tuple) -> tuple:
+        return system.apply(given[0]), given[1]
+
+    def solve(_: object, given: tuple) -> tuple:
+        rhs = nan_unless(given[0], valid, 3)
+        field, residual, steps = _solve_each(solver, rhs, False, differentiated)
         converged = residual <= tol
-        return jnp.where(converged[..., None, None, None], field, 0), Report(
-            residual, converged, steps
+        field = jnp.where(converged[..., None, None, None], field, 0)
+        return field, Report(
+            residual, *(each.astype(residual.dtype) for each in (converged, steps))
         )
 
-    transposed = partial(_solve_for_derivative, solver, tol, True)
-    return lax.custom_linear_solve(system.apply, incident, solve, transposed, has_aux=True)
+    def solve_transposed(_: object, given: tuple) -> tuple:
+        return _solve_for_derivative(solver, tol, True, _, given[0]), given[1]
+
+    blank = incident[..., :0, 0, 0].real.sum(-1)  # zero, as a linear function, which JAX demands
+    given = incident, Report(blank, blank, blank)
+    field, report = lax.custom_linear_solve(apply, given, solve, solve_transposed)
+    converged = lax.convert_element_type(report.converged, bool)
+    return field, Report(report.residual, converged, report.steps.astype(int))
 
 
 @derivative_of(exciting_field)
@@ -77,24 +88,23 @@ def _exciting_field_jvp(differentiated: bool, primals: tuple, tangents: tuple) -
     solve = partial(_solve_for_derivative, solver, tol, False)
     transposed = partial(_solve_for_derivative, solver, tol, True)
     rhs = jnp.zeros_like(field) if rhs is None else rhs
-    change = lax.custom_linear_solve(system.apply, rhs, solve, transposed, has_aux=True)[0]
+    change = lax.custom_linear_solve(system.apply, rhs, solve, transposed)
     no_change = jax.custom_derivatives.zero_from_primal(report, symbolic_zeros=True)
     return (field, report), (change, no_change)
 
 
 def _solve_for_derivative(
     solver: Solver, tol: jax.Array, transposed: bool, _: object, rhs: jax.Array
-) -> tuple[jax.Array, Report]:
+) -> jax.Array:
     """NaN if it fails, which is judged by its backward error.
 
     Rounding leaves a residual in proportion to the solution, which near a resonance is large.
     """
-    field, residual, steps = _solve_each(solver, rhs, transposed, True)
+    field, residual, _ = _solve_each(solver, rhs, transposed, True)
     both = jnp.stack([field, rhs]).reshape(2, *residual.shape, prod(rhs.shape[-3:]))
     size, rhs_size = sum_last(jnp.abs(both.real) + jnp.abs(both.imag))
     backward_stable = (residual * rhs_size <= tol * size) & (residual <= _WORST_RESIDUAL)
-    converged = (residual <= tol) | backward_stable
-    return nan_unless(field, converged, 3), Report(residual, converged, steps)
+    return nan_unless(field, (residual <= tol) | backward_stable, 3)
 
 
 def _solve_each(solver: Solver, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
