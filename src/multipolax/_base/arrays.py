@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from math import prod
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +59,22 @@ def sum_last(values: Array) -> jax.Array:
     return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
 
 
-def squared_size(values: jax.Array) -> jax.Array:
+def real_inner_product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Re(leftᴴ·right) over the last three axes."""
+    terms = left.real * right.real + left.imag * right.imag
+    return sum_last(terms.reshape(*terms.shape[:-3], prod(terms.shape[-3:])))
+
+
+def broadcast_like(values: Array, other: Array) -> jax.Array:
+    """Broadcast against another array. Unlike `broadcast_to`, this takes on its sharding too."""
+    return jnp.where(jnp.ones_like(other, bool), values, 0)
+
+
+def ceil_div(total: int, size: int) -> int:
+    return -(-total // size)
+
+
+def abs_squared(values: jax.Array) -> jax.Array:
     """|values|², whose derivatives hold at zero too."""
     return values.real**2 + values.imag**2
 

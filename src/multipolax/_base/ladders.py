@@ -1,6 +1,6 @@
 """The gradient and the angular momentum as ladders between neighbouring modes.
 
-Both act on scalar modes along the last axis. Their three parts are labelled by the step in the
+Both act on scalar modes along the last axis. Their three spherical components are labelled by the step in the
 order m that they make: +1 for x + iy, 0 for z, and −1 for x − iy.
 """
 
@@ -37,7 +37,7 @@ def _root(square: np.ndarray) -> np.ndarray:
 
 
 def ladder_weight(rise: int, step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """Weight of wave (l + rise, m + step) in a part of the gradient or of L applied to (l, m).
+    """Weight of wave (l + rise, m + step) in a component of the gradient or of L applied to (l, m).
 
     A rise of ±1 is the gradient at k = 1 (Gumerov and Duraiswami (3.7)); 0 is the angular momentum.
     """
@@ -54,9 +54,9 @@ def ladder_weight(rise: int, step: int, l: np.ndarray, m: np.ndarray) -> np.ndar
 
 
 def clebsch_gordan(step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """Clebsch–Gordan weight with which (l, m − step) and a part of a vector make (l + 1, m).
+    """Clebsch–Gordan weight with which (l, m − step) and a component of a vector make (l + 1, m).
 
-    With the parts of the position it builds the harmonics, and with those of −∇/k the waves: the
+    With the components of the position it builds the harmonics, and with those of −∇/k the waves: the
     terms of degree l − 1 cancel in the sum over the three steps. That sum is a contraction, which
     is why every recurrence here is stable.
     """
@@ -80,10 +80,10 @@ def _ladder_term(
     return term * take(factor, np.clip(origin[0], 0, factor.shape[-1] - 1))
 
 
-def gradient_parts(
+def gradient_components(
     values: Array, lmax: int, factors: GradientFactors | None, *, waves: bool = False
 ) -> list[jax.Array]:
-    """The three parts of the gradient, up to degree lmax. No factors means k = 1."""
+    """The three components of the gradient, up to degree lmax. No factors means k = 1."""
     up, down = factors or (None, None)
     return [
         _ladder_term(values, lmax, 1, step, up, waves)
@@ -92,22 +92,31 @@ def gradient_parts(
     ]
 
 
-def momentum_parts(values: Array, *, waves: bool = False) -> list[jax.Array]:
-    """The three parts of the angular momentum L = −i r×∇."""
+def momentum_components(values: Array, *, waves: bool = False) -> list[jax.Array]:
+    """The three components of the angular momentum L = −i r×∇."""
     return [_ladder_term(values, degree_of(values), 0, step, None, waves) for step in STEPS]
 
 
-def dot_parts(vector: Array, parts: list[jax.Array]) -> jax.Array:
-    """Dot product of a Cartesian (..., 3) vector with an operator given by its parts."""
+def dot_components(vector: Array, components: list[jax.Array]) -> jax.Array:
+    """Dot product of a Cartesian (..., 3) vector with an operator given by its components."""
     x, y, z = jnp.unstack(vector, axis=-1)
-    # As one complex array: for a real z, XLA would store the real and imaginary parts of its term.
-    shares = jnp.stack([(x - 1j * y) / 2, z, (x + 1j * y) / 2])[..., None]
-    return shares[0] * parts[0] + shares[1] * parts[1] + shares[2] * parts[2]
+    # As one complex array: for a real z, XLA would store the real and imaginary components of its term.
+    spherical = jnp.stack([(x - 1j * y) / 2, z, (x + 1j * y) / 2])[..., None]
+    return (
+        spherical[0] * components[0] + spherical[1] * components[1] + spherical[2] * components[2]
+    )
 
 
-def cartesian(parts: list[jax.Array]) -> jax.Array:
-    """Components (..., 3, modes) of an operator given by its parts."""
-    return jnp.stack([(parts[0] + parts[2]) / 2, (parts[0] - parts[2]) * -0.5j, parts[1]], -2)
+def cartesian(components: list[jax.Array]) -> jax.Array:
+    """Cartesian components (..., 3, modes) of an operator given by its components."""
+    return jnp.stack(
+        [
+            (components[0] + components[2]) / 2,
+            (components[0] - components[2]) * -0.5j,
+            components[1],
+        ],
+        -2,
+    )
 
 
 def over_momentum_norm(lmax: int) -> np.ndarray:
@@ -116,10 +125,10 @@ def over_momentum_norm(lmax: int) -> np.ndarray:
     return np.where(l > 0, 1 / np.sqrt(np.maximum(l * (l + 1), 1)), 0)
 
 
-def vector_gradient_parts(
+def vector_gradient_components(
     coeffs: Array, lmax: int, factors: GradientFactors | None, k: Array
 ) -> list[jax.Array]:
-    """The parts of the gradient on (..., 2, modes) coefficients of M and N.
+    """The components of the gradient on (..., 2, modes) coefficients of M and N.
 
     These are Dufva's (67) and (75) to first order in the translation.
     """
@@ -129,10 +138,11 @@ def vector_gradient_parts(
     down = np.sqrt(np.maximum(l * l - 1, 0) / np.maximum(l * l, 1)).astype(real)
     if factors is not None:
         up, down = up * factors.up[..., None, : l.size], down * factors.down[..., None, : l.size]
-    kept = gradient_parts(coeffs, lmax, GradientFactors(up, down))
+    kept = gradient_components(coeffs, lmax, GradientFactors(up, down))
     # M turns into N, and N into M, by ik·L/(l(l+1)).
     swapped = resize(coeffs[..., ::-1, :], lmax)
     exchange = 1j * k[..., None, None] * (over_momentum_norm(lmax) ** 2).astype(real)
     return [
-        same + exchange * other for same, other in zip(kept, momentum_parts(swapped), strict=True)
+        same + exchange * other
+        for same, other in zip(kept, momentum_components(swapped), strict=True)
     ]

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from multipolax._base.arrays import batch_first
+from multipolax._base.arrays import batch_first, broadcast_like
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array
 
@@ -45,7 +45,7 @@ _where_passing_derivatives.defjvp(
 
 @standard_promotion
 def _bind(values: Array, valid: Array, keep_zeros: bool) -> jax.Array:
-    spread = jnp.where(jnp.ones_like(valid), values, 0)  # to the shape and sharding of both
+    spread = broadcast_like(values, valid)
     return _nan_unless.bind(spread, valid, keep_zeros=keep_zeros)
 
 

@@ -2,7 +2,7 @@
 
 R_l is multiplied by c_R = (2l+1)!!/(kρ)^l and S_l by c_S = ±i(kρ)^(l+1)/(2l−1)!!. Neither is ever
 formed where k may vanish: with scaled radial values of z = kd = γw, only the length
-`unit` = d/w = γ/k enters, and it stays finite. Laplace waves are the scaled waves of k = 0.
+`gamma_over_k` = d/w = γ/k enters, and it stays finite. Laplace waves are the scaled waves of k = 0.
 """
 
 from typing import NamedTuple
@@ -53,32 +53,40 @@ def singular_factor(lmax: int, size: jax.Array) -> jax.Array:
 
 
 def _regular_blocks(
-    lmax: int, lmax_out: int, unit: jax.Array, wave: jax.Array, old: jax.Array, new: jax.Array
+    lmax: int,
+    lmax_out: int,
+    gamma_over_k: jax.Array,
+    gamma_k: jax.Array,
+    old: jax.Array,
+    new: jax.Array,
 ) -> jax.Array:
     """Factors [l, n] for R→R, built outward from the diagonal so that t = 0 is no special case."""
-    l, n = leading_degrees(lmax_out, unit)[:, None], leading_degrees(lmax, unit)[:, None]
+    l, n = (
+        leading_degrees(lmax_out, gamma_over_k)[:, None],
+        leading_degrees(lmax, gamma_over_k)[:, None],
+    )
     diagonal = (new / old) ** np.minimum(l, n.swapaxes(0, 1))
-    lower = running_product(jnp.where(l > n.swapaxes(0, 1), wave * new / (2 * l + 1), 1))
-    upper = running_product(jnp.where(n > l.swapaxes(0, 1), (2 * n + 1) * unit / old, 1))
+    lower = running_product(jnp.where(l > n.swapaxes(0, 1), gamma_k * new / (2 * l + 1), 1))
+    upper = running_product(jnp.where(n > l.swapaxes(0, 1), (2 * n + 1) * gamma_over_k / old, 1))
     return diagonal * lower * upper.swapaxes(0, 1)
 
 
 def block_factors(
-    kind: str, lmax: int, lmax_out: int, unit: jax.Array, wave: jax.Array, scales: tuple
+    kind: str, lmax: int, lmax_out: int, gamma_over_k: jax.Array, gamma_k: jax.Array, scales: tuple
 ) -> BlockFactors:
     """What turns the coefficients from scaled radial values into those of scaled waves.
 
-    `unit` is γ/k, `wave` is γk, and `scales` holds the old and the new ρ. S→R lacks its ±i.
+    `gamma_over_k` is γ/k, `gamma_k` is γk, and `scales` holds the old and the new ρ. S→R lacks its ±i.
     """
     old, new = scales
-    l, n = leading_degrees(lmax_out, unit), leading_degrees(lmax, unit)
+    l, n = leading_degrees(lmax_out, gamma_over_k), leading_degrees(lmax, gamma_over_k)
     if kind == "SR":
-        targets = running_product(jnp.where(l > 0, new / unit / (2 * l + 1), 1))
-        return BlockFactors(after=targets, before=singular_factor(lmax, old / unit))
+        targets = running_product(jnp.where(l > 0, new / gamma_over_k / (2 * l + 1), 1))
+        return BlockFactors(after=targets, before=singular_factor(lmax, old / gamma_over_k))
     if kind == "RR":
-        return BlockFactors(blocks=_regular_blocks(lmax, lmax_out, unit, wave, old, new))
+        return BlockFactors(blocks=_regular_blocks(lmax, lmax_out, gamma_over_k, gamma_k, old, new))
     # c_R·c_S = ±ikρ(2l+1) makes S→S the transpose of R→R.
-    transposed = _regular_blocks(lmax_out, lmax, unit, wave, new, old).swapaxes(0, 1)
+    transposed = _regular_blocks(lmax_out, lmax, gamma_over_k, gamma_k, new, old).swapaxes(0, 1)
     return BlockFactors(blocks=transposed * (old / new) * ((2 * n + 1) / (2 * l[:, None] + 1)))
 
 

@@ -79,7 +79,10 @@ class Validity:
         for name, value in unchecked.items():
             if not call_now_if_known(_all_finite, value):
                 raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
-        remedy = remedy or "Pass scale= (about the radius of the region), or lower the degree."
+        remedy = remedy or (
+            "Pass a scale= near the radius of the region, lower the degree, or shorten the "
+            "distance in a medium with loss or gain."
+        )
         raise OverflowError(f"The result overflows {result.dtype}. {remedy}")
 
 

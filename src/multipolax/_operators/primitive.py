@@ -80,22 +80,22 @@ def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Arr
 def _run_by_device(
     *arrays: jax.Array, operator: Operator, devices: int, axis: int = 0
 ) -> jax.Array:
-    """Cut each batch axis into a share for every device, and run the shares in step.
+    """Cut each batch axis into a shard for every device, and run the shards in step.
 
     A loop over tiles that sliced a sharded axis would make XLA gather it.
     """
     shape = arrays[0].shape
     if axis == len(shape) - operator.ranks[0]:
         return _run(*arrays, operator=operator)
-    shares = gcd(shape[axis], devices) if shape[axis] else 1
+    shards = gcd(shape[axis], devices) if shape[axis] else 1
     inner = partial(_run_by_device, operator=operator, devices=devices, axis=axis + 1)
-    if shares == 1:
+    if shards == 1:
         return inner(*arrays)
     axes = [axis if array.shape[axis] > 1 else None for array in arrays]
     cut = (
         array
         if at is None
-        else array.reshape(*array.shape[:at], shares, -1, *array.shape[at + 1 :])
+        else array.reshape(*array.shape[:at], shards, -1, *array.shape[at + 1 :])
         for array, at in zip(arrays, axes, strict=True)
     )
     return jax.vmap(inner, tuple(axes), axis)(*cut).reshape(*shape[:-1], -1)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from multipolax._base.arrays import take, unfused
+from multipolax._base.arrays import ceil_div, take, unfused
 from multipolax._base.types import Array, Shape
 
 # XLA's matrix products take microseconds to set up. Written out, a sum is faster if it has at most
@@ -28,9 +28,9 @@ def sum_of_terms(term: Callable[..., jax.Array], *tables: np.ndarray) -> jax.Arr
     XLA runs such a sum three times as fast as a reduction.
     """
     number = len(tables[0])
-    fewest = -(-number // _WRITTEN_OUT)
+    fewest = ceil_div(number, _WRITTEN_OUT)
     pieces = min(fewest, fewest + 1, key=lambda count: -number % count)  # the one that pads less
-    size = -(-number // pieces)
+    size = ceil_div(number, pieces)
     rows = np.arange(number, dtype=np.uint32), *tables
 
     def piece(*rows: Array) -> jax.Array:

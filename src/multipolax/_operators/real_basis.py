@@ -2,8 +2,8 @@
 
 A tile of coefficients is a real array [row, part, column, batch]. The part is 0 for real and 1 for
 imaginary; columns share their geometry; the batch runs over geometries. With the batch last, each
-step of a kernel is a matrix product or a loop over long contiguous runs. A row holds one mode, or
-for vector waves one mode of M followed by that of N.
+step of a kernel is a matrix product or a loop over long contiguous runs. Row P·mode + p holds
+polarization p of that mode.
 """
 
 from functools import cache

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._base.arrays import ceil_div
+
 # Up to each degree, the scalar vectors in a tile that measured fastest with 512 kB of L2 cache.
 _WIDTHS = ((5, 128), (10, 64), (18, 32), (66, 16), (160, 4))
 # The float64 numbers in a vector register. The innermost axis of a tile should fill several.
@@ -22,8 +24,8 @@ def tile_width(lmax: int) -> int:
 
 def even_share(total: int, most: int) -> int:
     """A tile size of at most about `most` that covers `total` with little overlap."""
-    share = -(-total // -(-total // most))
-    return min(total, share if most < _REGISTER else -(-share // _REGISTER) * _REGISTER)
+    share = ceil_div(total, ceil_div(total, most))
+    return min(total, share if most < _REGISTER else ceil_div(share, _REGISTER) * _REGISTER)
 
 
 def tile_shape(shape: tuple[int, ...], width: int) -> tuple[int, int]:
@@ -31,7 +33,7 @@ def tile_shape(shape: tuple[int, ...], width: int) -> tuple[int, int]:
     batch, columns = shape[:2]
     if batch < min(columns, 2 * _REGISTER):
         return 1, even_share(columns, max(width, 4 * _REGISTER))
-    columns = -(-columns // -(-columns // _MOST_COLUMNS))
+    columns = ceil_div(columns, ceil_div(columns, _MOST_COLUMNS))
     return even_share(batch, max(width // columns, min(width, 8 * _REGISTER))), columns
 
 
@@ -44,12 +46,13 @@ def tiled(
 ) -> jax.Array:
     """Map a kernel over coefficients [batch, column, ..., mode] and geometry [batch, ...].
 
-    The result has `size` modes. The last tile of an axis overlaps the one before it.
+    The result has `size` modes. The last tile of an axis overlaps the one before it, since
+    `dynamic_slice` clamps its start.
     """
     batch, columns = coeffs.shape[:2]
     if tile == (batch, columns):
         return kernel(coeffs, *geometry)
-    across = -(-columns // tile[1])
+    across = ceil_div(columns, tile[1])
     shape = (*coeffs.shape[:-1], size)
     # Without its axes of length 1 the result has the caller's shape, and XLA can go on in place.
     units = tuple(axis for axis, length in enumerate(shape) if length == 1)
@@ -63,5 +66,5 @@ def tiled(
         return lax.dynamic_update_slice(result, block.squeeze(units), start)
 
     empty = jnp.zeros(shape, coeffs.dtype).squeeze(units)
-    tiles = np.uint32(-(-batch // tile[0]) * across)  # unsigned, or JAX wraps negative indices
+    tiles = np.uint32(ceil_div(batch, tile[0]) * across)  # unsigned, or JAX wraps negative indices
     return lax.fori_loop(np.uint32(0), tiles, fill, empty).reshape(shape)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import binary_exponent, length, power_of_two
-from multipolax._base.ladders import GradientFactors, dot_parts, gradient_parts
+from multipolax._base.ladders import GradientFactors, dot_components, gradient_components
 from multipolax._base.modes import mode_count, per_mode
 from multipolax._base.tangents import derivative_of, displacement
 from multipolax._operators.translation.coaxial_coefficients import RadialValues
@@ -73,6 +73,6 @@ def _outgoing_waves_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     (x, k, exponents), (dx, dk, _) = primals, tangents
     waves = outgoing_waves(lmax + 1, *primals)
     step = displacement(False, x, k, dx, dk)
-    parts = gradient_parts(waves, lmax, gradient_factors("S", exponents, lmax), waves=True)
-    change = dot_parts(jnp.zeros_like(x) if step is None else step, parts)
+    parts = gradient_components(waves, lmax, gradient_factors("S", exponents, lmax), waves=True)
+    change = dot_components(jnp.zeros_like(x) if step is None else step, parts)
     return waves[..., : mode_count(lmax)], change

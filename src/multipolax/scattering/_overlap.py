@@ -11,7 +11,7 @@ from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import in_chunks
 
 # Coordinates may have passed through float32 in either precision, and this is a few of its errors.
-_ROUNDING = 16 * float(np.finfo(np.float32).eps), 4 * float(np.finfo(np.float32).eps)
+_ROUNDING = {"float32": 16 * 2.0**-23, "float64": 4 * 2.0**-23}
 # Far from the origin rounding excuses at most this share of the distance that must be kept.
 _MOST_EXCUSED = 1 / 16
 
@@ -19,7 +19,7 @@ _MOST_EXCUSED = 1 / 16
 def intrusion(points: Array, centres: Array, reach: Array) -> jax.Array:
     """How far points lie within `reach` of centres, less the rounding error; positive if inside."""
     points, centres, reach = lax.stop_gradient((points, centres, reach))
-    rounding = _ROUNDING[reach.dtype == np.float64] * (reach + jnp.abs(centres).max(-1))
+    rounding = _ROUNDING[reach.dtype.name] * (reach + jnp.abs(centres).max(-1))
     return reach - jnp.minimum(rounding, _MOST_EXCUSED * reach) - length(points - centres)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from multipolax._base.arrays import pad_last, powers, reciprocal, squared_size, times_real
+from multipolax._base.arrays import abs_squared, pad_last, powers, reciprocal, times_real
 from multipolax._base.tangents import derivative_of
 from multipolax._base.types import Array, Radial
 
@@ -69,7 +69,7 @@ def _radial_function_jvp(radial: Radial, lmax: int, primals: tuple, tangents: tu
 
 def upward_is_stable(lmax: int, z: jax.Array) -> jax.Array:
     """For every solution: below the turning point, errors grow as exp(l²·|Im z|/|z|²) at most."""
-    square = squared_size(z)
+    square = abs_squared(z)
     return (square > (lmax + 1) ** 2) & (lmax**2 * jnp.abs(z.imag) <= square)
 
 
@@ -88,7 +88,7 @@ def bessel_ratios(
         count, above, ratios = state  # the degree is count − 1
         pivot = (2 * count + 1).astype(size.dtype) - gamma * z * above
         pivot = jnp.where(pivot == 0, rounding, pivot)  # at a zero of j
-        ratio = w * pivot.conj() * (1 / squared_size(pivot))
+        ratio = w * pivot.conj() * (1 / abs_squared(pivot))
         row = jnp.minimum(count - 1, lmax).astype(jnp.uint32)
         return count - 1, ratio, lax.dynamic_update_index_in_dim(ratios, ratio, row, 0)
 
@@ -157,7 +157,7 @@ def _bessel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
     inverse = reciprocal(nonzero) if jnp.iscomplexobj(z) else 1 / nonzero
     sin, cos = jnp.sin(z), jnp.cos(z)
     # Near a zero of j₀ its ratio to j₁ is ill-conditioned, but the first step upward is not.
-    near_a_zero = (squared_size(z) > 4) & (squared_size(sin) < 0.25)
+    near_a_zero = (abs_squared(z) > 4) & (abs_squared(sin) < 0.25)
     upward_below = jnp.where(upward, np.inf, jnp.where(near_a_zero, 2, 0))  # a bound on 2l + 1
     unscaling = 1 / jnp.where(z == 0, 1, gamma)
 

@@ -12,8 +12,8 @@ from multipolax._base.ladders import (
     STEPS,
     GradientFactors,
     clebsch_gordan,
-    dot_parts,
-    gradient_parts,
+    dot_components,
+    gradient_components,
 )
 from multipolax._base.modes import mode_count, modes
 from multipolax._base.tangents import derivative_of
@@ -43,8 +43,8 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
 def _solid_harmonics_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     values = solid_harmonics(lmax, *primals)
     odd = np.arange(1, 2 * lmax + 2, 2, dtype=values.real.dtype)
-    return values, dot_parts(
-        tangents[0], gradient_parts(values, lmax, GradientFactors(0 * odd, odd), waves=True)
+    return values, dot_components(
+        tangents[0], gradient_components(values, lmax, GradientFactors(0 * odd, odd), waves=True)
     )
 
 

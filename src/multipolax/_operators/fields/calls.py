@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base import arguments, quantities
-from multipolax._base.ladders import GradientFactors, cartesian, gradient_parts
+from multipolax._base.ladders import GradientFactors, cartesian, gradient_components
 from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import (
     conjugate_harmonics,
@@ -127,7 +127,7 @@ def evaluate(equation: Equation, coeffs: ArrayLike, points: ArrayLike, kind: str
 @partial(jax.jit, static_argnums=0)
 def _gradient(waves: Waves, coeffs: jax.Array, k: jax.Array, scale: jax.Array) -> jax.Array:
     lmax = degree_of(coeffs)
-    return cartesian(gradient_parts(coeffs, lmax + 1, waves.gradient_factors(lmax, k, scale)))
+    return cartesian(gradient_components(coeffs, lmax + 1, waves.gradient_factors(lmax, k, scale)))
 
 
 @public

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import take
+from multipolax._base.arrays import ceil_div, take
 from multipolax._base.sharding import Tree, on_each_device
 from multipolax._base.types import Array
 
@@ -58,8 +58,8 @@ def _in_chunks(
     if prod(shape) * cost <= _CHUNK or max(shape, default=0) <= _LEAST_ELEMENTS:
         return function(*arrays)
     axis = int(np.argmax(shape))
-    pieces = min(-(-prod(shape) * cost // _CHUNK), -(-shape[axis] // _LEAST_ELEMENTS))
-    size = -(-shape[axis] // pieces)
+    pieces = min(ceil_div(prod(shape) * cost, _CHUNK), ceil_div(shape[axis], _LEAST_ELEMENTS))
+    size = ceil_div(shape[axis], pieces)
     order = np.minimum(np.arange(pieces * size), shape[axis] - 1).reshape(pieces, size)
 
     @jax.checkpoint

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.arrays import dot
-from multipolax._base.ladders import dot_parts, momentum_parts, over_momentum_norm
+from multipolax._base.ladders import dot_components, momentum_components, over_momentum_norm
 from multipolax._base.modes import conjugate_harmonics, degree_of, powers_of_i
 from multipolax._base.types import Array
 from multipolax._operators.fields.chunks import contract, in_chunks
@@ -28,7 +28,7 @@ def plane_wave_coefficients(lmax: int, direction: Array, polarization: Array | N
     curl = 1j * jnp.cross(direction, polarization)
     amplitudes = jnp.stack(jnp.broadcast_arrays(polarization, curl), -2)
     norm = over_momentum_norm(lmax).astype(scalar.real.dtype)
-    return dot_parts(amplitudes, momentum_parts(scalar * norm))
+    return dot_components(amplitudes, momentum_components(scalar * norm))
 
 
 def far_field_pattern(components: jax.Array, directions: jax.Array, k: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from multipolax._base.arrays import length
-from multipolax._base.ladders import GradientFactors, dot_parts, gradient_parts
+from multipolax._base.ladders import GradientFactors, dot_components, gradient_components
 from multipolax._base.modes import mode_count, modes, per_mode
 from multipolax._base.scaling import (
     hankel_sign,
@@ -64,7 +64,9 @@ def _waves_at_jvp(waves: Waves, lmax: int, primals: tuple, tangents: tuple) -> t
     step = displacement(waves.scaled, x, k, dx, dk)
     if step is not None:
         factors = waves.gradient_factors(lmax, k, scale) if waves.scaled else None
-        changes.append(dot_parts(step, gradient_parts(extended, lmax, factors, waves=True)))
+        changes.append(
+            dot_components(step, gradient_components(extended, lmax, factors, waves=True))
+        )
     rescaling = relative_size_change(k, scale, dk, dscale) if waves.scaled else None
     if rescaling is not None:
         changes.append(rescaling[..., None] * size_exponents(waves.family, modes(lmax)[0]) * values)

@@ -89,20 +89,20 @@ def _by_mode(tile: jax.Array, size: int) -> jax.Array:
 
 def spin(tile: jax.Array, phases: jax.Array, lmax: int) -> jax.Array:
     """Apply Rz(spin), from mode order to the order `right_angle(lmax).after`."""
-    orders = np.arange(mode_count(lmax)), right_angle(lmax).after
-    rotated = _about_z(_by_mode(tile, mode_count(lmax)), phases, _SPIN, 1, *orders)
+    row_modes = np.arange(mode_count(lmax)), right_angle(lmax).after
+    rotated = _about_z(_by_mode(tile, mode_count(lmax)), phases, _SPIN, 1, *row_modes)
     return rotated.reshape(-1, *tile.shape[1:])
 
 
 def to_axis(tile: jax.Array, phases: jax.Array, lmax: int) -> jax.Array:
     """Undo Rz(azimuth)·Rx(tilt), from mode order to the order `right_angle(lmax).after`."""
-    orders = np.arange(mode_count(lmax)), right_angle(lmax).after
-    rotated = _about_z(_by_mode(tile, mode_count(lmax)), phases, _AZIMUTH, -1, *orders)
+    row_modes = np.arange(mode_count(lmax)), right_angle(lmax).after
+    rotated = _about_z(_by_mode(tile, mode_count(lmax)), phases, _AZIMUTH, -1, *row_modes)
     return _about_x(rotated, phases, -1, lmax).reshape(-1, *tile.shape[1:])
 
 
 def from_axis(tile: jax.Array, phases: jax.Array, lmax: int) -> jax.Array:
     """Apply Rz(azimuth)·Rx(tilt), from the order `right_angle(lmax).after` to mode order."""
-    orders = right_angle(lmax).after, np.arange(mode_count(lmax))
-    rotated = _about_x(_by_mode(tile, orders[0].size), phases, 1, lmax)
-    return _about_z(rotated, phases, _AZIMUTH, 1, *orders).reshape(-1, *tile.shape[1:])
+    row_modes = right_angle(lmax).after, np.arange(mode_count(lmax))
+    rotated = _about_x(_by_mode(tile, row_modes[0].size), phases, 1, lmax)
+    return _about_z(rotated, phases, _AZIMUTH, 1, *row_modes).reshape(-1, *tile.shape[1:])

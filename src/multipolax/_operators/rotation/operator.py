@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from multipolax._base.ladders import dot_parts, momentum_parts
+from multipolax._base.ladders import dot_components, momentum_components
 from multipolax._base.modes import conjugate_harmonics, mode_count
 from multipolax._operators.primitive import apply
 from multipolax._operators.real_basis import from_real_basis, to_real_basis
@@ -44,7 +44,7 @@ class Rotation:
         (coeffs, matrix), (dcoeffs, dmatrix) = primals, tangents
         rotated = apply(self, coeffs, matrix)
         omega = jnp.cross(matrix, dmatrix, axis=-2).sum(-1) / 2
-        change = -1j * dot_parts(omega, momentum_parts(rotated))
+        change = -1j * dot_components(omega, momentum_components(rotated))
         return rotated, change if dcoeffs is None else change + apply(self, dcoeffs, matrix)
 
     def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:

@@ -105,8 +105,10 @@ def _checked_geometry(
     else:
         t = quantities.vector(validity, "t", t, nonzero_t)
         leading["t"] = t.shape[:-1]
-    has_a_limit = equation.input_is_scaled or not (singular or equation.scaled)
-    return Geometry(t, *equation.checked(validity, None if has_a_limit else NEEDS_SCALE, **leading))
+    nonzero_k = NEEDS_SCALE if singular and not equation.input_is_scaled else None
+    if _needs_scaling(equation):
+        nonzero_k = ". Unscaled input cannot be rescaled at k = 0: pass scale="
+    return Geometry(t, *equation.checked(validity, nonzero_k, **leading))
 
 
 def _needs_scaling(equation: Equation) -> bool:

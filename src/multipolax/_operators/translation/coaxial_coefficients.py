@@ -32,7 +32,7 @@ class RadialValues(NamedTuple):
     """The values z_q(kd) for q up to the sum of the degrees, from which all coefficients follow.
 
     If they are scaled by γ, so are the coefficients: C·γ^(l+n+1) from Hankel functions, and
-    C/γ^(l−n) from Bessel's.
+    C/γ^(l−n) from Bessel's. A common factor of the values, such as the solver's 1/γ, carries over.
     """
 
     values: jax.Array  # [q, batch]
@@ -63,13 +63,13 @@ def _weights(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _advance(state: Array, ladder: Array, shares: Array, damping: tuple) -> Array:
+def _advance(state: Array, ladder: Array, clebsch: Array, damping: tuple) -> Array:
     """From C[m, l − n, part, batch] at degree n to the same at n + 1, two columns shorter.
 
     It runs in NumPy and in JAX. No valid entry reads the leftovers past the valid ones.
     """
     m = np.arange(len(state))
-    weights = (shares[..., None] * ladder)[..., None, None]  # [below or above, step, m, l − n]
+    weights = (clebsch[..., None] * ladder)[..., None, None]  # [below or above, step, m, l − n]
 
     def from_side(side: int, columns: Array) -> Array:
         below, same, above = (columns[np.minimum(abs(m - step), m[-1])] for step in STEPS)
@@ -92,7 +92,7 @@ def _triangle(low: int, high: int) -> tuple[np.ndarray, ...]:
 
 def _on_host(low: int, high: int, radial: np.ndarray, damping: tuple) -> np.ndarray:
     """The recurrence in NumPy for constant radial values [l, batch]; gives [entry, batch]."""
-    ladder, shares = _weights(low, high)
+    ladder, clebsch = _weights(low, high)
     state: Array = np.pad(_start(radial[:, None])[None], [(0, low)] + [(0, 0)] * 3)
     m, l, n = _triangle(low, high)
     values = np.zeros((m.size, radial.shape[1]))
@@ -101,7 +101,7 @@ def _on_host(low: int, high: int, radial: np.ndarray, damping: tuple) -> np.ndar
         values[here] = state[m[here], l[here] - degree, 0]
         if degree < low:
             weights = ladder[..., degree + 1 : degree - 1 + state.shape[1]]
-            state = _advance(state, weights, shares[degree], damping)
+            state = _advance(state, weights, clebsch[degree], damping)
     return values
 
 
@@ -111,24 +111,25 @@ def _locate(low: int, high: int, entries: np.ndarray) -> np.ndarray:
     return where
 
 
-def _groups(low: int, high: int, direction: int) -> np.ndarray:
+def _groups(low: int, high: int, q_sense: int) -> np.ndarray:
     _, l, n = _triangle(low, high)
-    return l - direction * n if direction else (l + n) % 2
+    return l - q_sense * n if q_sense else (l + n) % 2
 
 
 @cache
-def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _table(low: int, high: int, q_sense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """C as a linear map of z_q: the weights [group, entry, p], the q of [group, p], and `where`.
 
     An entry holds every second q from l − n to l + n. Its group fixes the q from which p counts:
-    the parity of l + n for direction 0, l − n for direction 1, and l + n, downward, for −1.
+    the parity of l + n for q_sense 0, l − n for q_sense 1, and l + n, downward, for −1.
+    So a scaled sum starts at its dominant q, and only positive powers of γ² occur.
     """
     _, l, n = _triangle(low, high)
-    group = _groups(low, high, direction)
+    group = _groups(low, high, q_sense)
     order = np.argsort(group, kind="stable")
     rank = np.argsort(order) - np.searchsorted(group[order], group)
-    p = np.arange(low + 1 if direction else (low + high) // 2 + 1)
-    q = np.arange(group.max() + 1)[:, None] + 2 * (direction or 1) * p
+    p = np.arange(low + 1 if q_sense else (low + high) // 2 + 1)
+    q = np.arange(group.max() + 1)[:, None] + 2 * (q_sense or 1) * p
     # A start that holds z_2i and z_2i+1 together serves both parities at once.
     pairs = np.repeat(np.eye((low + high) // 2 + 1), 2, axis=0)[: low + high + 1]
     held = ((l - n)[:, None] <= q[group]) & (q[group] <= (l + n)[:, None])
@@ -140,8 +141,8 @@ def _table(low: int, high: int, direction: int) -> tuple[np.ndarray, np.ndarray,
     return table, q, _locate(low, high, group * table.shape[1] + rank)
 
 
-def _by_table(low: int, high: int, direction: int, radial: RadialValues) -> CoaxialCoefficients:
-    table, q, where = _table(low, high, direction)
+def _by_table(low: int, high: int, q_sense: int, radial: RadialValues) -> CoaxialCoefficients:
+    table, q, where = _table(low, high, q_sense)
 
     @unfused
     def gathered(values: jax.Array, gamma: jax.Array | None) -> jax.Array:
@@ -154,7 +155,7 @@ def _by_table(low: int, high: int, direction: int, radial: RadialValues) -> Coax
 
 
 def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> CoaxialCoefficients:
-    ladder, shares = (each.astype(radial.dtype) for each in _weights(low, high))
+    ladder, clebsch = (each.astype(radial.dtype) for each in _weights(low, high))
     state = _start(radial)[None]
     m, l, n = _triangle(low, high)
     pieces: list[jax.Array] = []
@@ -170,7 +171,7 @@ def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> CoaxialC
             advanced = _advance(state, weights, given[1], damping)
             return state.at[:, :width].set(advanced), state[:, :kept]
 
-        given = np.arange(first, end), shares[first:end, :, :orders]
+        given = np.arange(first, end), clebsch[first:end, :, :orders]
         state, history = lax.scan(step, state, given)
         place = sum(map(len, pieces)) + ((n - first) * orders + m) * kept + l - n
         entries = np.where((first <= n) & (n < end), place, entries)
@@ -180,10 +181,10 @@ def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> CoaxialC
 
 def helmholtz_coefficients(low: int, high: int, radial: RadialValues) -> CoaxialCoefficients:
     """The coefficients for n ≤ low and l ≤ high."""
-    direction = 0 if radial.gamma is None else -1 if radial.singular else 1
-    sizes = np.bincount(_groups(low, high, direction))
+    q_sense = 0 if radial.gamma is None else -1 if radial.singular else 1
+    sizes = np.bincount(_groups(low, high, q_sense))
     if sizes.size * sizes.max() * ((low + high) // 2 + 1) <= _LARGEST_TABLE:
-        return _by_table(low, high, direction, radial)
+        return _by_table(low, high, q_sense, radial)
     return _by_scan(low, high, split_parts(radial.values), radial.damping)
 
 

@@ -1,6 +1,7 @@
 """The translation along z applied to a tile: a small matrix for each order, and for each vector."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from math import isqrt
 from typing import NamedTuple
 
@@ -28,6 +29,13 @@ from multipolax._operators.translation.coaxial_coefficients import (
     CoaxialCoefficients,
     vector_weights,
 )
+
+
+class _Channels(NamedTuple):
+    """Entry [channel, l, n] of the matrices is `values[where[channel, l, n]]`; see `_Side`."""
+
+    values: Array
+    where: np.ndarray
 
 
 class _Side(NamedTuple):
@@ -77,7 +85,7 @@ def _sides(lmax: int, lmax_out: int, polarizations: int) -> tuple[_Side, _Side]:
     return side(lmax), side(lmax_out)
 
 
-def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> CoaxialCoefficients:
+def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> _Channels:
     """A + B and A − B, in place of the order m at 2m and 2m + 1."""
     values, where = coefficients
     m, l, n = np.nonzero(where >= 0)
@@ -101,10 +109,10 @@ def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> Coa
 
     entries = np.full((len(where), 2, *where.shape[1:]), -1, np.int32)
     entries[m, :, l, n] = 2 * np.arange(m.size)[:, None] + np.arange(2)
-    return CoaxialCoefficients(combined(values, kd), entries.reshape(-1, *where.shape[1:]))
+    return _Channels(combined(values, kd), entries.reshape(-1, *where.shape[1:]))
 
 
-def _with_blocks(values: Array, entries: np.ndarray, factor: jax.Array) -> CoaxialCoefficients:
+def _with_blocks(values: Array, entries: np.ndarray, factor: jax.Array) -> _Channels:
     """Multiply the entries [channel, l, n] by a factor [l, n, batch] that has no symmetry."""
     channel, l, n = np.nonzero(entries >= 0)
     own, blocks = entries[channel, l, n], (l * factor.shape[1] + n).astype(np.int32)
@@ -115,14 +123,14 @@ def _with_blocks(values: Array, entries: np.ndarray, factor: jax.Array) -> Coaxi
     def weighted(values: Array, factor: jax.Array) -> jax.Array:
         return times_factor(take(values, own, 0), factor.reshape(-1, factor.shape[-1]), blocks)
 
-    return CoaxialCoefficients(weighted(values, factor), where)
+    return _Channels(weighted(values, factor), where)
 
 
 @unfused
-def _by_degree(tile: jax.Array, factor: jax.Array, order: np.ndarray) -> jax.Array:
-    """Multiply a tile that holds the modes `order` by a factor [degree, batch]."""
-    degrees = modes(len(factor) - 1)[0][order]
-    return times_factor(tile, factor, np.repeat(degrees, len(tile) // len(order)))
+def _by_degree(tile: jax.Array, factor: jax.Array, held: np.ndarray) -> jax.Array:
+    """Multiply a tile that holds the modes `held` by a factor [degree, batch]."""
+    degrees = modes(len(factor) - 1)[0][held]
+    return times_factor(tile, factor, np.repeat(degrees, len(tile) // len(held)))
 
 
 @unfused
@@ -145,16 +153,42 @@ def _products(
     return sum_of_terms(term, *by_slot)
 
 
-def _apply(matrices: CoaxialCoefficients, old: _Side, new: _Side, vectors: jax.Array) -> jax.Array:
-    """Apply the block-diagonal matrix of each bin, [slot out, slot in]."""
-    values, where = matrices
+def _slot_pairs(old: _Side, new: _Side) -> tuple[np.ndarray, ...]:
+    """The channel, l and n of each [bin, slot out, slot in], and whether it holds an entry."""
     l, n = np.maximum(new.degree[:, :, None], 0), np.maximum(old.degree[:, None], 0)
     linked = (new.channel[:, :, None] == old.channel[:, None]) & (old.channel[:, None] >= 0)
-    entries = np.where(linked, where[new.channel[:, :, None], l, n], 0)
+    return new.channel[:, :, None], l, n, linked
+
+
+def _apply(matrices: _Channels, old: _Side, new: _Side, vectors: jax.Array) -> jax.Array:
+    """Apply the block-diagonal matrix of each bin, [slot out, slot in]."""
+    (values, where), (channel, l, n, linked) = matrices, _slot_pairs(old, new)
+    entries = np.where(linked, where[channel, l, n], 0)
     signs = (linked * alternating_sign(np.maximum(l, n) - l)).astype(vectors.dtype)
     if isinstance(values, np.ndarray):  # Laplace's, which all vectors share
         return stacked_product(values[entries, 0, 0] * signs, vectors)[:, :, None]
     return _products(values, entries, signs, vectors)
+
+
+def _by_channel(
+    product: Callable[[jax.Array], jax.Array],
+    tile: jax.Array,
+    row_modes: tuple[np.ndarray, np.ndarray],
+    polarizations: int,
+) -> jax.Array:
+    """Sort a tile into bins, call a product with the axes of `_products`, and sort it back."""
+    lmax, lmax_out = (isqrt(each.max()) for each in row_modes)
+    old, new = _sides(lmax, lmax_out, polarizations)
+    placed, placed_out = (
+        each_polarization(selection(held, mode_count(top)), polarizations)
+        for held, top in zip(row_modes, (lmax, lmax_out), strict=True)
+    )
+    vectors = sparse_product(old.from_modes @ placed.T, tile)
+    products = product(vectors.reshape(*old.degree.shape, -1, tile.shape[-1]))
+    parts = sparse.kron([[1, 1j][: products.shape[2]]], sparse.eye_array(2))
+    joined = sparse.kron(sparse.eye_array(new.degree.size), parts)
+    gathering = placed_out @ new.from_modes.T.conj() @ joined
+    return sparse_product(gathering, products.reshape(-1, *tile.shape[1:]))
 
 
 def translate_along_z(
@@ -162,7 +196,7 @@ def translate_along_z(
     coefficients: CoaxialCoefficients,
     kd: jax.Array | None,
     factors: BlockFactors,
-    orders: tuple[np.ndarray, np.ndarray],
+    row_modes: tuple[np.ndarray, np.ndarray],
 ) -> jax.Array:
     """Translate a tile along z.
 
@@ -171,9 +205,9 @@ def translate_along_z(
         coefficients: The scalar translation coefficients.
         kd: k times the distance for vector waves, None for scalar ones.
         factors: Multipliers for each block of the matrices.
-        orders: The mode in each row of the input and of the result; −1 for padding.
+        row_modes: The mode in each row of the input and of the result; −1 for padding.
     """
-    lmax, lmax_out = (isqrt(order.max()) for order in orders)
+    lmax, lmax_out = (isqrt(each.max()) for each in row_modes)
     polarizations = 1 if kd is None else 2
     old, new = _sides(lmax, lmax_out, polarizations)
     if kd is None:
@@ -181,22 +215,10 @@ def translate_along_z(
     else:
         values, where = _sum_and_difference(coefficients, kd)
     l, n = np.ogrid[: lmax_out + 1, : lmax + 1]
-    matrices = CoaxialCoefficients(values, where[:, np.maximum(l, n), np.minimum(l, n)])
+    matrices = _Channels(values, where[:, np.maximum(l, n), np.minimum(l, n)])
     if factors.blocks is not None:
         matrices = _with_blocks(*matrices, factors.blocks)
     if factors.before is not None:
-        tile = _by_degree(tile, factors.before, orders[0])
-
-    placed, placed_out = (
-        each_polarization(selection(order, mode_count(top)), polarizations)
-        for order, top in zip(orders, (lmax, lmax_out), strict=True)
-    )
-    vectors = sparse_product(old.from_modes @ placed.T, tile).reshape(
-        *old.degree.shape, -1, tile.shape[-1]
-    )
-    products = _apply(matrices, old, new, vectors)
-    parts = sparse.kron([[1, 1j][: products.shape[2]]], sparse.eye_array(2))
-    joined = sparse.kron(sparse.eye_array(new.degree.size), parts)
-    gathering = placed_out @ new.from_modes.T.conj() @ joined
-    tile = sparse_product(gathering, products.reshape(-1, *tile.shape[1:]))
-    return tile if factors.after is None else _by_degree(tile, factors.after, orders[1])
+        tile = _by_degree(tile, factors.before, row_modes[0])
+    tile = _by_channel(partial(_apply, matrices, old, new), tile, row_modes, polarizations)
+    return tile if factors.after is None else _by_degree(tile, factors.after, row_modes[1])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import length, take, times_real
-from multipolax._base.ladders import STEPS, clebsch_gordan, dot_parts, ladder_weight
+from multipolax._base.ladders import STEPS, clebsch_gordan, dot_components, ladder_weight
 from multipolax._base.modes import conjugate_harmonics, index, mode_count, modes, parity, per_mode
 from multipolax._base.tangents import derivative_of, sum_present
 from multipolax._base.types import Array
@@ -183,7 +183,7 @@ def vector_matrices(scalar: jax.Array, t: Array, k: Array) -> tuple[jax.Array, j
         return times_real(neighbours(step, step), by_row[:, None] * ladder(step, *columns))
 
     parts = [times_real(neighbours(-step, 0), ladder(-step, *rows)[:, None]) for step in STEPS]
-    across = dot_parts(1j * (k[..., None] * t)[..., None, :], parts)
+    across = dot_components(1j * (k[..., None] * t)[..., None, :], parts)
     return reduce(jnp.add, map(same, STEPS)), times_real(across, norm(columns[0]))
 
 

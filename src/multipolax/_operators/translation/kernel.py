@@ -30,7 +30,7 @@ def translate_tile(
     """
     lmax, lmax_out = degrees
     phases = euler.multiples(max(degrees), angles)
-    orders = right_angle(lmax).after, right_angle(lmax_out).after
+    row_modes = right_angle(lmax).after, right_angle(lmax_out).after
     tile = euler.to_axis(tile, phases, lmax)
-    tile = translate_along_z(tile, coefficients, kd, factors, orders)
+    tile = translate_along_z(tile, coefficients, kd, factors, row_modes)
     return euler.from_axis(tile, phases, lmax_out)

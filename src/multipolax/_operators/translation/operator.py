@@ -10,9 +10,9 @@ import numpy as np
 
 from multipolax._base.ladders import (
     GradientFactors,
-    dot_parts,
-    gradient_parts,
-    vector_gradient_parts,
+    dot_components,
+    gradient_components,
+    vector_gradient_components,
 )
 from multipolax._base.modes import (
     alternating_sign,
@@ -73,7 +73,7 @@ class Translation:
     lmax_out: int
     scaled: bool
     along_z: bool = False
-    ranks = (2, 1, 0, 0, 0)
+    ranks = (2, 1, 0, 0, 0)  # coeffs, t, k, scale, scale_out
 
     @property
     def vector(self) -> bool:
@@ -100,8 +100,8 @@ class Translation:
         coefficients, factors = self.coaxial(d, k, *scales)
         kd, tile = k * d if self.vector else None, to_real_basis(coeffs)
         if angles is None:
-            orders = np.arange(mode_count(self.lmax)), np.arange(mode_count(self.lmax_out))
-            tile = translate_along_z(tile, coefficients, kd, factors, orders)
+            row_modes = np.arange(mode_count(self.lmax)), np.arange(mode_count(self.lmax_out))
+            tile = translate_along_z(tile, coefficients, kd, factors, row_modes)
         else:
             tile = translate_tile(
                 tile, angles, coefficients, kd, factors, (self.lmax, self.lmax_out)
@@ -152,7 +152,10 @@ class Translation:
         )
 
     def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, Tangent]:
-        """δ(Ta) = (k δt + t δk)·G (Ta) + T δa, with G the gradient ladder."""
+        """δ(Ta) = (k δt + t δk)·G (Ta) + T δa, with G the gradient ladder.
+
+        Scaled waves take δt + t δk/k, and the changes of their factors on either side.
+        """
         (coeffs, *arrays), (dcoeffs, *changes) = primals, tangents
         geometry = Geometry(*arrays)
         extended = apply(replace(self, lmax_out=self.lmax_out + 1), *primals)
@@ -174,11 +177,11 @@ class Translation:
             factors = self.gradient_factors(geometry)
             if self.vector:  # unscaled waves have their k in the displacement
                 k = geometry.k if self.scaled else jnp.ones_like(geometry.k)
-                parts = vector_gradient_parts(extended, self.lmax_out, factors, k)
+                parts = vector_gradient_components(extended, self.lmax_out, factors, k)
             else:
                 factors = factors and factors.with_component_axis()
-                parts = gradient_parts(extended, self.lmax_out, factors)
-            change = dot_parts(step[..., None, :], parts)
+                parts = gradient_components(extended, self.lmax_out, factors)
+            change = dot_components(step[..., None, :], parts)
         rescaling = self.scale_changes(geometry, changes)[1]
         if rescaling is None:
             return change
@@ -212,7 +215,10 @@ class Translation:
         )
 
     def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
-        """Kim's (29): the same operator between m → −m and (−1)^(l+m), which N takes negated."""
+        """Reciprocity, Kim's (29): Tᵀ = S·T·S.
+
+        S maps a_lm to (−1)^(l+m) a_l,−m, and also negates N.
+        """
         t, k, scale, scale_out = geometry
         reciprocal_operator, *factors = self.reciprocal(scale, scale_out)
         signs = np.array([[1], [-1]], np.int8)[: cotangent.shape[-2]]

@@ -1,8 +1,6 @@
 """The coupling in a homogeneous host. A subclass says only how the sum over particles is done."""
 
 from abc import abstractmethod
-from dataclasses import replace
-from math import prod
 from typing import Self
 
 import jax
@@ -12,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
-from multipolax._base.arrays import sum_last, take
+from multipolax._base.arrays import real_inner_product, take
 from multipolax._base.modes import conjugate_harmonics, resize
 from multipolax._base.record import pytree, static
 from multipolax._base.tangents import derivative_of
@@ -115,8 +113,7 @@ class FreeSpace(Coupling):
 
     def radiated_power(self, cluster: Cluster, scattered: jax.Array) -> jax.Array:
         plain = scattered * cluster.inverse_balance
-        unbalanced = replace(cluster, exponents=jnp.zeros_like(cluster.exponents))
-        return inner_product(plain, plain) + _interference(self, unbalanced, plain)
+        return real_inner_product(plain, plain) + _interference(self, cluster, scattered)
 
 
 def by_reciprocity(product: Partial, scattered: jax.Array, transposed: bool) -> jax.Array:
@@ -124,12 +121,6 @@ def by_reciprocity(product: Partial, scattered: jax.Array, transposed: bool) -> 
     if not transposed:
         return product(scattered)
     return conjugate_harmonics(product(conjugate_harmonics(scattered)))
-
-
-def inner_product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Re(leftᴴ·right) over (..., particles, P, modes)."""
-    terms = left.real * right.real + left.imag * right.imag
-    return sum_last(terms.reshape(*terms.shape[:-3], prod(terms.shape[-3:])))
 
 
 @jax.jit
@@ -142,18 +133,21 @@ def _deepest_overlaps(coupling: FreeSpace, positions: jax.Array, radius: jax.Arr
 def _interference(coupling: FreeSpace, cluster: Cluster, coeffs: jax.Array) -> jax.Array:
     """The power that pairs of particles radiate together: aᴴ·W·a, for the R→R coupling W."""
     translation = PairTranslation(False, cluster.vector, cluster.lmax, cluster.lmax)
-    return inner_product(coeffs, coupling.translated(translation, cluster, coeffs))
+    return real_inner_product(coeffs, coupling.translated(translation, cluster, coeffs))
 
 
 @derivative_of(_interference)
 def _interference_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """For real k and g = 1, W is Hermitian and D anti-Hermitian: one product serves, not two."""
+    """For real k, W is Hermitian and D anti-Hermitian: one product serves, not two."""
     (coupling, cluster, coeffs), (_, moved, dcoeffs) = primals, tangents
     translation = PairTranslation(False, cluster.vector, cluster.lmax, cluster.lmax + 1)
     extended = coupling.translated(translation, cluster, coeffs)
     received = resize(extended, cluster.lmax)
-    step = particle_displacements(cluster.positions, cluster.k, moved.positions, moved.k)
-    change = inner_product(coeffs, displaced(step, cluster.exponents, extended, "R", cluster.lmax))
+    dk = None if moved.k is None else moved.k.real
+    step = particle_displacements(cluster.positions, cluster.k.real, moved.positions, dk)
+    change = real_inner_product(
+        coeffs, displaced(step, cluster.exponents, extended, "R", cluster.lmax)
+    )
     if dcoeffs is not None:
-        change += inner_product(dcoeffs, received)
-    return inner_product(coeffs, received), 2 * change
+        change += real_inner_product(dcoeffs, received)
+    return real_inner_product(coeffs, received), 2 * change

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.tree_util import PyTreeDef
 
-from multipolax._base.ladders import dot_parts, gradient_parts, vector_gradient_parts
+from multipolax._base.arrays import broadcast_like
+from multipolax._base.ladders import dot_components, gradient_components, vector_gradient_components
 from multipolax._base.modes import conjugate_harmonics, mode_count, resize
 from multipolax._base.tangents import displacement
 from multipolax._base.transposes import with_transpose
@@ -45,7 +46,8 @@ def pair_sum(
 ) -> jax.Array:
     """One share of the sum on (..., particles, P, modes), with derivatives of every order."""
     leaves, structure = jax.tree.flatten(summation)
-    operator = _PairSum(translation, structure, (3, 2, 0, 2, 0, *map(jnp.ndim, leaves)))
+    ranks = 3, 2, 0, 2, 0, *map(jnp.ndim, leaves)  # coeffs, positions, k, exponents, share, leaves
+    operator = _PairSum(translation, structure, ranks)
     return apply(operator, coeffs, cluster.positions, cluster.k, cluster.exponents, share, *leaves)
 
 
@@ -64,10 +66,10 @@ def displaced(
     """D on balanced R or S coefficients, up to degree lmax."""
     factors = balancing.gradient_factors(family, exponents, lmax + 1)
     if coeffs.shape[-2] == 2:
-        parts = vector_gradient_parts(coeffs, lmax, factors, np.ones((), np.int8))
+        parts = vector_gradient_components(coeffs, lmax, factors, np.ones((), np.int8))
     else:
-        parts = gradient_parts(coeffs, lmax, factors.with_component_axis())
-    return dot_parts(step[..., None, :], parts)
+        parts = gradient_components(coeffs, lmax, factors.with_component_axis())
+    return dot_components(step[..., None, :], parts)
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class _PairSum:
         (coeffs, positions, k, *_), (dcoeffs, dx, dk, *_) = primals, tangents
         result = apply(self, *primals)
         step = particle_displacements(positions, k, dx, dk)
-        step = jnp.where(jnp.ones_like(coeffs[..., 0, :1], bool), step, 0j)  # to their batch
+        step = broadcast_like(step.astype(complex), coeffs[..., 0, :1])
         linear = step, jnp.zeros_like(coeffs) if dcoeffs is None else dcoeffs
         return result, with_transpose(
             self._change, self._pull_back, primals, linear, jax.typeof(result)

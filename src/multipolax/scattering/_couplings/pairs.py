@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._base.arrays import ceil_div
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree
 from multipolax._operators.real_basis import from_real_basis, to_real_basis
@@ -33,8 +34,8 @@ class AllPairs(FreeSpace):
         columns, count = coeffs.shape[:2]
         most = max(2 * translation.width // max(columns, 2), min(translation.width, _LEAST_PAIRS))
         size = even_share(count, most)
-        blocks = -(-count // size)
-        laps = -(-(blocks * size + count // 2) // count)
+        blocks = ceil_div(count, size)
+        laps = ceil_div(blocks * size + count // 2, count)
 
         def on_ring(array: jax.Array) -> jax.Array:
             return jnp.concatenate([array] * laps, -1)

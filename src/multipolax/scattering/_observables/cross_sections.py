@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import divided
+from multipolax._base.arrays import divided, real_inner_product
 from multipolax._base.nans import substitute
-from multipolax.scattering._couplings.free_space import inner_product
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.tmatrix import CrossSections
 
@@ -26,11 +25,12 @@ def cross_sections(state: SolvedCluster) -> CrossSections:
     """
     scattered, exciting = state.scattered, state.exciting
     plain = scattered * state.cluster.inverse_balance
-    removed = -inner_product(exciting, state.particle.hermitian_part().scatter(exciting))
-    absorbed = removed - inner_product(plain, plain)
+    # −Re(eᴴ·T·e) − |T·e|², which like the radiated power is a cross section times I·k².
+    extinguished = -real_inner_product(exciting, state.particle.hermitian_part().scatter(exciting))
+    absorbed = extinguished - real_inner_product(plain, plain)
     radiated = state.coupling.radiated_power(state.cluster, scattered)
 
     intensity, k = intensities(state), state.cluster.k.real
-    flux = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
-    scattering, absorption = divided(radiated, *flux), divided(absorbed, *flux)
+    divisors = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
+    scattering, absorption = divided(radiated, *divisors), divided(absorbed, *divisors)
     return CrossSections(*map(state.marked, (scattering + absorption, scattering, absorption)))

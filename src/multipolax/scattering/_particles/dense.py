@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base import arguments
-from multipolax._base.arrays import pad_last, squared_size, take
+from multipolax._base.arrays import abs_squared, pad_last, take
 from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree
@@ -31,18 +31,18 @@ class DenseParticle(Particle):
     def transposed(self) -> Self:
         return replace(self, values=_transposed(self.values))
 
-    def rotated(self, rotation: Array) -> jax.Array:
+    def rotated_values(self, rotation: Array) -> jax.Array:
         over_columns = rotation[(..., *[None] * (3 - self.vector), slice(None), slice(None))]
         values = self.values
         for _ in range(2):  # D·T·Dᴴ is (D·(D·T)ᴴ)ᴴ
             values = rotate_expansion(self.vector, _transposed(values), over_columns).conj()
         return values
 
-    def scaled(self, factors: jax.Array) -> jax.Array:
+    def scaled_values(self, factors: jax.Array) -> jax.Array:
         of_mode = take(factors, self.degrees)[..., None, :]
         return self.values * of_mode[..., None, None] * of_mode[..., None, None, :, :]
 
-    def padded(self, lmax: int) -> jax.Array:
+    def padded_values(self, lmax: int) -> jax.Array:
         more = (0, mode_count(lmax) - mode_count(self.lmax))
         return jnp.pad(self.values, [(0, 0)] * (self.values.ndim - 3) + [more, (0, 0), more])
 
@@ -52,11 +52,11 @@ class DenseParticle(Particle):
         in_degree = self.degrees == np.arange(self.lmax + 1)[:, None]
         return jnp.where(in_degree, of_mode[..., None, :], 0).max(-1)
 
-    def trace_and_norm(self) -> tuple[jax.Array, jax.Array]:
-        norm = jnp.sum(squared_size(self.values), (-4, -3, -2, -1))
+    def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:
+        norm = jnp.sum(abs_squared(self.values), (-4, -3, -2, -1))
         return jnp.einsum("...pipi->...", self.values.real), norm
 
-    def dense(self) -> jax.Array:
+    def dense_values(self) -> jax.Array:
         return self.values
 
 
@@ -70,4 +70,4 @@ def as_dense(particle: Particle) -> DenseParticle:
         arguments.degree("The degree of the T-matrix", particle.lmax, dense=True)
         side = (1 + particle.vector, len(particle.degrees))
         require_room_for_matrices((*particle.radius.shape, *side, *side), "Take fewer particles.")
-    return DenseParticle(**vars(particle) | {"values": particle.dense()})
+    return DenseParticle(**vars(particle) | {"values": particle.dense_values()})

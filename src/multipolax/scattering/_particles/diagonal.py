@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import pad_last, squared_size, take
+from multipolax._base.arrays import abs_squared, pad_last, take
 from multipolax._base.modes import per_mode
 from multipolax._base.record import pytree
 from multipolax._base.types import Array
@@ -24,24 +24,24 @@ class DiagonalParticle(Particle):
     def transposed(self) -> Self:
         return self
 
-    def rotated(self, rotation: Array) -> jax.Array:
+    def rotated_values(self, rotation: Array) -> jax.Array:
         return self.values
 
-    def scaled(self, factors: jax.Array) -> jax.Array:
+    def scaled_values(self, factors: jax.Array) -> jax.Array:
         return self.values * factors[..., None, :] * factors[..., None, :]
 
-    def padded(self, lmax: int) -> jax.Array:
+    def padded_values(self, lmax: int) -> jax.Array:
         return pad_last(self.values, 0, lmax - self.lmax)
 
     def largest_by_degree(self) -> jax.Array:
         return jnp.abs(self.values).max(-2)
 
-    def trace_and_norm(self) -> tuple[jax.Array, jax.Array]:
-        orders = 2 * np.arange(self.lmax + 1, dtype=self.radius.dtype) + 1
-        trace, norm = orders * self.values.real, orders * squared_size(self.values)
+    def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:
+        multiplicity = 2 * np.arange(self.lmax + 1, dtype=self.radius.dtype) + 1
+        trace, norm = multiplicity * self.values.real, multiplicity * abs_squared(self.values)
         return trace.sum((-2, -1)), norm.sum((-2, -1))
 
-    def dense(self) -> jax.Array:
+    def dense_values(self) -> jax.Array:
         entries = take(self.values, self.degrees)
         same = jnp.eye(prod(entries.shape[-2:]), dtype=bool).reshape(entries.shape[-2:] * 2)
         return jnp.where(same, entries[..., None, None], 0)

@@ -17,8 +17,8 @@ from multipolax._base.types import Array, Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering import _balancing as balancing
 
-# The balance follows 1/√T down to degrees this many bits weaker than the strongest, so that the
-# field that excites a transparent particle, which its gradient needs, still counts in the residual.
+# The balance follows 1/√T down to degrees whose g is this many bits above the least, so that
+# the field that excites a transparent particle, which its gradient needs, still counts in the residual.
 _WEAKEST = 10
 
 
@@ -27,7 +27,8 @@ class Particle(ABC):
     """A batch of T-matrices, values/(g_l g_n), for the balance g = 2^exponents.
 
     In that form those of small particles do not underflow. Every array leads with the batch axes.
-    A subclass says how `values` holds the matrix. Sound has P = 1 polarization, and light 2.
+    A subclass says how `values` holds the matrix. Sound has P = 1 polarization, and light 2,
+    and P must be the last axis but one.
     """
 
     values: jax.Array
@@ -44,15 +45,15 @@ class Particle(ABC):
         """With the transposed matrix."""
 
     @abstractmethod
-    def rotated(self, rotation: Array) -> jax.Array:
+    def rotated_values(self, rotation: Array) -> jax.Array:
         """The values of the particle turned by rotation matrices (..., 3, 3)."""
 
     @abstractmethod
-    def scaled(self, factors: jax.Array) -> jax.Array:
+    def scaled_values(self, factors: jax.Array) -> jax.Array:
         """The values times factors (..., degrees) on either side."""
 
     @abstractmethod
-    def padded(self, lmax: int) -> jax.Array:
+    def padded_values(self, lmax: int) -> jax.Array:
         """The values with zeros up to a higher degree."""
 
     @abstractmethod
@@ -60,11 +61,11 @@ class Particle(ABC):
         """The largest |value| in the rows and columns of each degree, (..., degrees)."""
 
     @abstractmethod
-    def trace_and_norm(self) -> tuple[jax.Array, jax.Array]:
+    def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:
         """The real part of the trace of the values, and the sum of their squared sizes."""
 
     @abstractmethod
-    def dense(self) -> jax.Array:
+    def dense_values(self) -> jax.Array:
         """The values as (..., P, modes, P, modes), from degree 0 for sound and 1 for light."""
 
     @property
@@ -87,7 +88,7 @@ class Particle(ABC):
 
     def with_exponents(self, exponents: jax.Array) -> Self:
         """The same particle in another balance."""
-        values = self.scaled(power_of_two(exponents - self.exponents))
+        values = self.scaled_values(power_of_two(exponents - self.exponents))
         return replace(self, values=values, exponents=exponents)
 
     def unbalanced(self) -> Self:

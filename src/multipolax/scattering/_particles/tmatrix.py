@@ -71,7 +71,7 @@ class TMatrix(Record):
             broadcast_batch(k, batch, 0),
             broadcast_batch(validity.mark(radius, 0), batch, 0),
         )
-        self._set(**vars(tmatrix_of(particle, one_k=k.ndim == 0)))
+        self._set(_particle=particle, _axes_sharing_k=_shared_k_mark(batch, k.ndim == 0))
 
     @property
     def lmax(self) -> int:
@@ -109,10 +109,8 @@ class TMatrix(Record):
         return dense if self._particle.vector else dense[..., 0, :, 0, :]
 
     def __repr__(self) -> str:
-        if not all(hasattr(leaf, "shape") for leaf in (self._particle.values, self.radius)):
-            return f"TMatrix({self._particle})"
-        if self._particle.values.ndim < 2:  # its leaves have been mapped to something else
-            return f"TMatrix({self._particle})"
+        if getattr(self._particle.values, "ndim", 0) < 2 or not hasattr(self.radius, "shape"):
+            return f"TMatrix({self._particle})"  # its leaves have been mapped to something else
         waves = "vector" if self._particle.vector else "scalar"
         return f"TMatrix({waves}, lmax={self.lmax}, batch={self.radius.shape})"
 
@@ -156,7 +154,9 @@ class TMatrix(Record):
         spread = jax.tree.map(
             lambda leaf: broadcast_batch(leaf, batch, leaf.ndim - old.k.ndim), old
         )
-        values = validity.mark(broadcast_batch(old.rotated(matrix), batch, old.rank), old.rank)
+        values = validity.mark(
+            broadcast_batch(old.rotated_values(matrix), batch, old.rank), old.rank
+        )
         return tmatrix_of(replace(spread, values=values), self._has_one_k)
 
     @public
@@ -199,7 +199,7 @@ def tmatrix_of(particle: Particle, one_k: bool) -> TMatrix:
 
 def particle_of(tmatrix: TMatrix) -> Particle:
     """What a `TMatrix` holds."""
-    return vars(tmatrix)["_particle"]
+    return tmatrix._particle
 
 
 def marked(particle: Particle, valid: Array) -> Particle:
@@ -226,7 +226,7 @@ def _concatenated(parts: list[Particle]) -> Particle:
 
     def as_batch(part: Particle) -> Particle:
         exponents = pad_last(part.exponents, 0, lmax - part.lmax)
-        padded = replace(part, values=part.padded(lmax), exponents=exponents)
+        padded = replace(part, values=part.padded_values(lmax), exponents=exponents)
         return padded if part.radius.ndim else jax.tree.map(lambda leaf: leaf[None], padded)
 
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(as_batch, parts))
@@ -236,7 +236,7 @@ def _concatenated(parts: list[Particle]) -> Particle:
 def _average_cross_sections(particle: Particle, valid: Array) -> CrossSections:
     valid &= jnp.isfinite(particle.values).all(tuple(range(-particle.rank, 0)))
     values = substitute(particle.values, valid[(..., *[None] * particle.rank)], np.int8(0))
-    trace, norm = replace(particle, values=values).unbalanced().trace_and_norm()
+    trace, norm = replace(particle, values=values).unbalanced().trace_and_squared_norm()
     factor, k = (2 if particle.vector else 4) * np.pi, particle.k.real
     extinction, scattering = (divided(factor * each, k, k) for each in (-trace, norm))
     sections = extinction, scattering, extinction - scattering

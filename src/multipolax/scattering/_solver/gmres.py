@@ -1,4 +1,4 @@
-"""Restarted GMRES for several right-hand sides in step, in its form without a Hessenberg matrix.
+"""Restarted GMRES for several right-hand sides in step, in its GCR form (adaptive simpler GMRES).
 
 Each step adds a direction u whose image A·u is orthonormal to the earlier images, and removes that
 image from the residual (Eisenstat, Elman and Schultz, 1983). The direction is the residual, or the
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import squared_size, sum_last, times_real
+from multipolax._base.arrays import abs_squared, sum_last, times_real
 
 # A cycle is as long as this much memory allows, within these bounds.
 _BASIS_BYTES = 2**28
@@ -58,11 +58,11 @@ def gmres(
 ) -> Outcome:
     """Solve operator(x) = rhs for [column, unknown], whose entries must be of moderate size.
 
-    `target` gives the relative residual to reach from the bound on the norm of A⁻¹.
+    `target` gives the relative residual to reach from a lower bound on the norm of A⁻¹.
     """
     affordable = _BASIS_BYTES // (2 * rhs.nbytes)
     longest = min(rhs.shape[1], max(_SHORTEST_CYCLE, min(_LONGEST_CYCLE, affordable)))
-    squared_rhs = sum_last(squared_size(rhs))
+    squared_rhs = sum_last(abs_squared(rhs))
     squared_rhs = jnp.where(squared_rhs == 0, 1, squared_rhs)
 
     def advance(state: tuple) -> tuple:
@@ -88,7 +88,7 @@ def gmres(
         residual = jnp.where(checking, rhs - image, residual - weight * pair[1])
         vectors = jnp.stack([solution + weight * pair[0], residual])
 
-        relative = jnp.sqrt(sum_last(squared_size(vectors[1])) / squared_rhs)
+        relative = jnp.sqrt(sum_last(abs_squared(vectors[1])) / squared_rhs)
         gain = jnp.maximum(before.gain, jnp.sqrt(sums[0].real) * shrink)
         after = _judged(before, relative, gain, checking, stepping, target(gain), max_steps)
         stacked = jnp.stack(after)

@@ -10,9 +10,9 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jax.tree_util import Partial
 
 from multipolax._base.arrays import (
+    abs_squared,
     binary_exponent,
     power_of_two,
-    squared_size,
     sum_last,
     times_real,
 )
@@ -61,7 +61,7 @@ class Direct:
             solution = lu_solve(self.factors, columns.T, trans=int(transposed)).T
             matrix = self.matrix if transposed else self.matrix.T
             misfit = columns - jnp.matmul(solution, matrix, precision="highest")
-            misfit, size = sum_last(squared_size(jnp.stack([misfit, columns])))
+            misfit, size = sum_last(abs_squared(jnp.stack([misfit, columns])))
             residual = jnp.sqrt(misfit / jnp.where(size == 0, 1, size))
             return Outcome(solution, residual, jnp.zeros_like(residual, int))
 
@@ -96,7 +96,7 @@ class Iterative:
 
 
 def tightened(tol: jax.Array, gain: jax.Array) -> jax.Array:
-    """The residual for the solves behind a derivative, given a bound on the norm of A⁻¹.
+    """The residual for the solves behind a derivative, given a lower bound on the norm of A⁻¹.
 
     A derivative holds A⁻¹ twice, so near a resonance it magnifies a residual by the square.
     """

@@ -42,7 +42,7 @@ class Report(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def exciting_field(
-    differentiated: bool,
+    tighten: bool,
     system: System,
     solver: Solver,
     incident: jax.Array,
@@ -52,6 +52,7 @@ def exciting_field(
     """Solve for balanced incident coefficients (..., particles, P, modes).
 
     Where the input is not valid or the solve fails, the field is zero and the report says so.
+    Under a derivative this solve too is asked to `tighten` its residual.
     """
 
     # This is a `custom_linear_solve` so that `linear_transpose` works. Its report rides along as
@@ -61,7 +62,7 @@ def exciting_field(
 
     def solve(_: object, given: tuple) -> tuple:
         rhs = nan_unless(given[0], valid, 3)
-        field, residual, steps = _solve_each(solver, rhs, False, differentiated)
+        field, residual, steps = _solve_each(solver, rhs, False, tighten)
         converged = residual <= tol
         field = jnp.where(converged[..., None, None, None], field, 0)
         return field, Report(
@@ -79,7 +80,7 @@ def exciting_field(
 
 
 @derivative_of(exciting_field)
-def _exciting_field_jvp(differentiated: bool, primals: tuple, tangents: tuple) -> tuple:
+def _exciting_field_jvp(tighten: bool, primals: tuple, tangents: tuple) -> tuple:
     """δe = A⁻¹ (δa − δA·e): one more solve."""
     (system, solver, _, _, tol), (dsystem, _, dincident, *_) = primals, tangents
     field, report = exciting_field(True, *primals)
