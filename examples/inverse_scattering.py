@@ -72,11 +72,11 @@ def residuals(variables, weights):
 lowest = pack(np.full((count, 3), -2.0), [0.1] * count, 1.1 - 0.01j)
 highest = pack(np.full((count, 3), 2.0), [0.7] * count, 2 + 0.5j)
 
-# Begin with small clear spheres on a ring. The lowest frequency has the fewest false minima, so it
-# goes first; χ² shows whether the fit has still ended in one.
-angles = 2 * np.pi * np.arange(count) / count
+# Begin with small spheres on a ring, off the axes of the beams. The lowest frequency has the fewest
+# false minima, so it goes first; χ² shows whether the fit has still ended in one.
+angles = 2 * np.pi * (np.arange(count) + 1 / 3) / count
 ring = 1.5 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
-variables = pack(ring, [0.3] * count, 1.3 + 0j)
+variables = pack(ring, [0.4] * count, 1.4 + 0.01j)
 start, program = np.asarray(physical(variables)), common.with_jacobian(residuals)
 for label, weights in (("low frequency", [1.0, 0, 0]), ("all frequencies", [1.0, 1, 1])):
     weighted = partial(program, weights=np.array(weights))
