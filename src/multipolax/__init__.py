@@ -1,6 +1,16 @@
 """Translation and rotation of spherical wave expansions, and multiple scattering, in JAX."""
 
-from multipolax import conventions, helmholtz, io, laplace, maxwell, scattering, special, symmetry
+from multipolax import (
+    conventions,
+    fmm,
+    helmholtz,
+    io,
+    laplace,
+    maxwell,
+    scattering,
+    special,
+    symmetry,
+)
 from multipolax._base.version import __version__ as __version__
 from multipolax._operators.fields.quadrature import sphere_grid
 from multipolax._operators.rotation.calls import rotate, rotation_matrix
@@ -8,6 +18,7 @@ from multipolax.special._degrees import mode_index, modes, suggest_lmax
 
 __all__ = [
     "conventions",
+    "fmm",
     "helmholtz",
     "io",
     "laplace",

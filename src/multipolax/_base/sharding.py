@@ -6,11 +6,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from multipolax._base.tracing import Parameters, Result, is_traced, standard_promotion
 
-Tree = TypeVar("Tree")
+Pytree = TypeVar("Pytree")
 
 
 def _explicit_axes(array: object) -> tuple:
@@ -18,7 +19,7 @@ def _explicit_axes(array: object) -> tuple:
     return tuple(jax.typeof(array).sharding.spec) if isinstance(array, jax.Array) else ()
 
 
-def replicated(tree: Tree) -> Tree:
+def replicated(tree: Pytree) -> Pytree:
     """A whole copy on every device of each array that is sharded over explicit axes."""
 
     def whole(leaf: jax.Array) -> jax.Array:
@@ -94,7 +95,7 @@ def public(function: Callable[Parameters, Result]) -> Callable[Parameters, Resul
     return standard_promotion(with_automatic_axes(function))
 
 
-def varying_alike(tree: Tree) -> Tree:
+def varying_alike(tree: Pytree) -> Pytree:
     """Inside `shard_map`, let every leaf vary over the mesh axes that any one of them does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -112,4 +113,19 @@ def usable_mesh(mesh: Mesh) -> Mesh:
         Mesh(mesh.devices, mesh.axis_names)
         if not jax.sharding.get_abstract_mesh().explicit_axes
         else mesh
+    )
+
+
+def summed_over_devices(
+    function: Callable[..., jax.Array], mesh: Mesh | None, *operands: object
+) -> jax.Array:
+    """Σ over the devices of a mesh of `function(the device's number, *operands)`."""
+    if mesh is None:
+        return function(0, *operands)
+
+    def on_device(*operands: object) -> jax.Array:
+        return lax.psum(function(lax.axis_index(mesh.axis_names), *operands), mesh.axis_names)
+
+    return jax.shard_map(on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec())(
+        *operands
     )

@@ -18,9 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from multipolax._base.arrays import batch_first
 from multipolax._base.memory import complex_bytes, require_room
-from multipolax._base.modes import mode_count
 from multipolax._base.tracing import standard_promotion
-from multipolax._base.types import Array, Tangent
+from multipolax._base.types import Array, Shape, Tangent
 
 
 class Operator(Protocol):
@@ -30,9 +29,8 @@ class Operator(Protocol):
     def ranks(self) -> tuple[int, ...]:
         """Number of axes, other than batch axes, of the coefficients and each geometry array."""
 
-    @property
-    def lmax_out(self) -> int:
-        """Degree of the modes on the last axis of the result."""
+    def result_shape(self, coeffs: Shape, *geometry: Shape) -> Shape:
+        """The axes of the result, other than batch axes, from those of the arguments."""
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
         """The kernel, on coefficients [batch, column, ...] and geometry [batch, ...]."""
@@ -60,11 +58,16 @@ def apply(operator: Operator, coeffs: Array, *geometry: Array | int) -> jax.Arra
     return _primitive.bind(spread, *aligned, operator=operator)
 
 
+def _result_shape(operator: Operator, *arrays: jax.Array | jax.core.ShapedArray) -> Shape:
+    depth = arrays[0].ndim - operator.ranks[0]
+    return arrays[0].shape[:depth] + operator.result_shape(*(each.shape[depth:] for each in arrays))
+
+
 def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Array:
     """Sort the batch axes into those along which the geometry varies and those that share it."""
     depth = coeffs.ndim - operator.ranks[0]
     if coeffs.size == 0:
-        return jnp.zeros((*coeffs.shape[:-1], mode_count(operator.lmax_out)), coeffs.dtype)
+        return jnp.zeros(_result_shape(operator, coeffs, *geometry), coeffs.dtype)
     outline = jnp.broadcast_shapes(*(array.shape[:depth] for array in geometry))
     shared = [axis for axis in range(depth) if outline[axis] == 1]
     last = range(depth - len(shared), depth)
@@ -74,7 +77,7 @@ def _run(coeffs: jax.Array, *geometry: jax.Array, operator: Operator) -> jax.Arr
         for array in geometry
     ]
     result = operator.run(ordered.reshape(prod(outline), -1, *coeffs.shape[depth:]), *flat)
-    return jnp.moveaxis(result.reshape(*ordered.shape[:-1], -1), last, shared)
+    return jnp.moveaxis(result.reshape(*ordered.shape[:depth], *result.shape[2:]), last, shared)
 
 
 def _run_by_device(
@@ -98,7 +101,7 @@ def _run_by_device(
         else array.reshape(*array.shape[:at], shards, -1, *array.shape[at + 1 :])
         for array, at in zip(arrays, axes, strict=True)
     )
-    return jax.vmap(inner, tuple(axes), axis)(*cut).reshape(*shape[:-1], -1)
+    return jax.vmap(inner, tuple(axes), axis)(*cut).reshape(_result_shape(operator, *arrays))
 
 
 @standard_promotion
@@ -134,7 +137,7 @@ def _eager(*arrays: jax.Array, operator: Operator) -> jax.Array:
 def _result_type(
     coeffs: jax.core.ShapedArray, *geometry: jax.core.ShapedArray, operator: Operator
 ) -> jax.core.ShapedArray:
-    return coeffs.update(shape=(*coeffs.shape[:-1], mode_count(operator.lmax_out)))
+    return coeffs.update(shape=_result_shape(operator, coeffs, *geometry))
 
 
 @standard_promotion

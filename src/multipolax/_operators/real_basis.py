@@ -22,21 +22,26 @@ from multipolax._operators.products import selection, sparse_product, spread_row
 
 def to_real_basis(coeffs: jax.Array) -> jax.Array:
     """Complex [batch, column, polarization, mode] to a tile in mode order."""
-    matrix = each_polarization(_real_basis(degree_of(coeffs)), coeffs.shape[2])
+    matrix = each_polarization(real_basis(degree_of(coeffs)), coeffs.shape[2])
     return sparse_product(matrix, _parts_first(coeffs))
 
 
 def from_real_basis(tile: jax.Array, polarizations: int) -> jax.Array:
     """Inverse of `to_real_basis`."""
     lmax = isqrt(len(tile) // polarizations) - 1
-    tile = sparse_product(each_polarization(_real_basis(lmax).T.conj(), polarizations), tile)
-    joined = lax.complex(tile[:, 0], tile[:, 1])
+    tile = sparse_product(each_polarization(real_basis(lmax).T.conj(), polarizations), tile)
+    joined = join_parts(tile)
     return joined.reshape(-1, polarizations, *joined.shape[1:]).transpose(3, 2, 1, 0)
 
 
 def split_parts(values: jax.Array) -> jax.Array:
     """[row, ...] to [row, part, ...]. Real values have one part."""
     return jnp.stack([values.real, values.imag], 1) if jnp.iscomplexobj(values) else values[:, None]
+
+
+def join_parts(tile: jax.Array) -> jax.Array:
+    """Inverse of `split_parts`."""
+    return tile[:, 0] if tile.shape[1] == 1 else lax.complex(tile[:, 0], tile[:, 1])
 
 
 def times_factor(tile: jax.Array, factor: jax.Array, positions: np.ndarray) -> jax.Array:
@@ -67,7 +72,7 @@ def _parts_first(coeffs: jax.Array) -> jax.Array:
 
 
 @cache
-def _real_basis(lmax: int) -> sparse.sparray:
+def real_basis(lmax: int) -> sparse.sparray:
     """Unitary map to the coefficients of cos mφ (at order m ≥ 0) and sin mφ (at −m).
 
     Rotations are real in this basis, so that they treat the two parts as two columns.

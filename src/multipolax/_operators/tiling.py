@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import ceil_div
+from multipolax._base.types import Shape
 
 # Up to each degree, the scalar vectors in a tile that measured fastest with 512 kB of L2 cache.
 _WIDTHS = ((5, 128), (10, 64), (18, 32), (66, 16), (160, 4))
@@ -40,20 +41,20 @@ def tile_shape(shape: tuple[int, ...], width: int) -> tuple[int, int]:
 def tiled(
     kernel: Callable[..., jax.Array],
     tile: tuple[int, int],
-    size: int,
+    result_axes: Shape,
     coeffs: jax.Array,
     *geometry: jax.Array,
 ) -> jax.Array:
     """Map a kernel over coefficients [batch, column, ..., mode] and geometry [batch, ...].
 
-    The result has `size` modes. The last tile of an axis overlaps the one before it, since
+    The result has `result_axes` after those two. The last tile of an axis overlaps the one before it, since
     `dynamic_slice` clamps its start.
     """
     batch, columns = coeffs.shape[:2]
     if tile == (batch, columns):
         return kernel(coeffs, *geometry)
     across = ceil_div(columns, tile[1])
-    shape = (*coeffs.shape[:-1], size)
+    shape = (batch, columns, *result_axes)
     # Without its axes of length 1 the result has the caller's shape, and XLA can go on in place.
     units = tuple(axis for axis, length in enumerate(shape) if length == 1)
 

@@ -4,6 +4,7 @@ Materials are relative to the host, whose wavenumber is k. Loss is Im k > 0 and 
 """
 
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.tree_plan import plan
 from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._particles.spheres import (
     fluid_sphere,
@@ -31,6 +32,7 @@ __all__ = [
     "hard_sphere",
     "layered_sphere",
     "mie_sphere",
+    "plan",
     "soft_sphere",
     "solve",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import ceil_div, take
-from multipolax._base.sharding import Tree, on_each_device
+from multipolax._base.sharding import Pytree, on_each_device
 from multipolax._base.types import Array
 
 # Wave values held at once: 2 MB, which stays in the cache.
@@ -39,11 +39,11 @@ def in_chunks(
 
 
 def over_points(
-    function: Callable[[Tree, jax.Array], jax.Array], shared: Tree, cost: int, points: jax.Array
+    function: Callable[[Pytree, jax.Array], jax.Array], shared: Pytree, cost: int, points: jax.Array
 ) -> jax.Array:
     """`function(shared, [point, 3])` on (*points, 3), piece by piece; it gives (*points, ...)."""
 
-    def on_share(shared: Tree, points: jax.Array) -> jax.Array:
+    def on_share(shared: Pytree, points: jax.Array) -> jax.Array:
         listed = points.reshape(prod(points.shape[:-1]), 3)
         result = _in_chunks(partial(function, shared), cost, 1, listed)
         return result.reshape(*points.shape[:-1], *result.shape[1:])

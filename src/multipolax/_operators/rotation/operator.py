@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from multipolax._base.ladders import dot_components, momentum_components
-from multipolax._base.modes import conjugate_harmonics, mode_count
+from multipolax._base.modes import conjugate_harmonics
+from multipolax._base.types import Shape
 from multipolax._operators.primitive import apply
 from multipolax._operators.real_basis import from_real_basis, to_real_basis
 from multipolax._operators.rotation import euler
@@ -20,12 +21,15 @@ _LEAST_WIDTH = 16
 class Rotation:
     """Acts on coefficients (..., modes), with the geometry a rotation matrix (..., 3, 3)."""
 
-    lmax_out: int
+    lmax: int
     ranks = (1, 2)
 
+    def result_shape(self, coeffs: Shape, *geometry: Shape) -> Shape:
+        return coeffs
+
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
-        tile = tile_shape(coeffs.shape, max(tile_width(self.lmax_out), _LEAST_WIDTH))
-        return tiled(self._run_tile, tile, mode_count(self.lmax_out), coeffs, *geometry)
+        tile = tile_shape(coeffs.shape, max(tile_width(self.lmax), _LEAST_WIDTH))
+        return tiled(self._run_tile, tile, coeffs.shape[2:], coeffs, *geometry)
 
     def _run_tile(self, coeffs: jax.Array, matrix: jax.Array) -> jax.Array:
         # R = Rz(azimuth)·Rx(tilt)·Rz(spin). The spin is read from what the azimuth leaves of R, so
@@ -35,9 +39,9 @@ class Rotation:
         cos, sin = angles[:, 0, :, None]
         x, y, _ = (cos * matrix[:, 0] + sin * matrix[:, 1]).T
         spin = jnp.stack([x, -y]) / jnp.hypot(x, y)
-        phases = euler.multiples(self.lmax_out, jnp.concatenate([angles, spin[:, None]], 1))
-        tile = euler.spin(to_real_basis(coeffs[:, :, None]), phases, self.lmax_out)
-        return from_real_basis(euler.from_axis(tile, phases, self.lmax_out), 1)[:, :, 0]
+        phases = euler.multiples(self.lmax, jnp.concatenate([angles, spin[:, None]], 1))
+        tile = euler.spin(to_real_basis(coeffs[:, :, None]), phases, self.lmax)
+        return from_real_basis(euler.from_axis(tile, phases, self.lmax), 1)[:, :, 0]
 
     def jvp(self, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
         """δ(Da) = −i ω·L (Da) + D δa, where δR = ω × R."""

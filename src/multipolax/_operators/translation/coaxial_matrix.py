@@ -6,13 +6,13 @@ from functools import partial, reduce
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from multipolax._base.arrays import take
 from multipolax._base.ladders import ladder_weight
 from multipolax._base.modes import alternating_sign
 from multipolax._base.tangents import derivative_of, displacement, sum_present
 from multipolax._base.types import Array, Tangent
+from multipolax._operators.real_basis import join_parts
 from multipolax._operators.translation.coaxial_coefficients import vector_weights
 from multipolax._operators.translation.operator import Geometry, Translation
 
@@ -24,7 +24,7 @@ def scalar_matrix(operator: Translation, geometry: Geometry) -> jax.Array:
     (values, where), factors = operator.coaxial(*(each.ravel() for each in spread))
     l, n = np.ogrid[: operator.lmax_out + 1, : operator.lmax + 1]
     entries = where[:, np.maximum(l, n), np.minimum(l, n)]
-    values = values[:, 0] if values.shape[1] == 1 else lax.complex(values[:, 0], values[:, 1])
+    values = join_parts(jnp.asarray(values))
     signs = alternating_sign(np.maximum(l, n) - l).astype(np.int8)[..., None]
     matrix = take(values, np.maximum(entries, 0), 0) * signs * factors.joined()
     matrix = jnp.where(entries[..., None] >= 0, matrix, 0).astype(complex)

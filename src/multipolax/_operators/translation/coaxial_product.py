@@ -222,3 +222,31 @@ def translate_along_z(
         tile = _by_degree(tile, factors.before, row_modes[0])
     tile = _by_channel(partial(_apply, matrices, old, new), tile, row_modes, polarizations)
     return tile if factors.after is None else _by_degree(tile, factors.after, row_modes[1])
+
+
+def packed_matrices(matrices: jax.Array, lmax: int, polarizations: int) -> jax.Array:
+    """Matrices [operator, channel, l, n] up to a degree, for `translate_alike_along_z`.
+
+    The channel is m for scalar waves, and 2m for A + B or 2m + 1 for A − B. The result is
+    [operator, bin, slot out and part, slot in].
+    """
+    channel, l, n, linked = _slot_pairs(*_sides(lmax, lmax, polarizations))
+    channel = np.maximum(channel, 0) // (3 - polarizations)
+    entries = np.ravel_multi_index((channel, l, n), matrices.shape[1:]).astype(np.int32)
+    blocks = jnp.where(linked, take(matrices.reshape(len(matrices), -1), entries), 0)
+    if not jnp.iscomplexobj(blocks):
+        return blocks
+    return jnp.stack([blocks.real, blocks.imag], 3).reshape(*blocks.shape[:2], -1, blocks.shape[3])
+
+
+def translate_alike_along_z(
+    tile: jax.Array, matrices: jax.Array, row_modes: np.ndarray
+) -> jax.Array:
+    """Translate a whole tile by one of the `packed_matrices`, which takes matrix products only."""
+
+    def product(vectors: jax.Array) -> jax.Array:
+        bins, slots, *columns = vectors.shape
+        products = jnp.matmul(matrices, vectors.reshape(bins, slots, -1), precision="highest")
+        return products.reshape(bins, slots, -1, *columns)
+
+    return _by_channel(product, tile, (row_modes, row_modes), len(tile) // len(row_modes))

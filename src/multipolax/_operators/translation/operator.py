@@ -89,24 +89,25 @@ class Translation:
         """The lower and the higher of the two degrees."""
         return min(self.lmax, self.lmax_out), max(self.lmax, self.lmax_out)
 
+    def result_shape(self, coeffs: Shape, *geometry: Shape) -> Shape:
+        return coeffs[0], mode_count(self.lmax_out)
+
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
         shape = tile_shape(coeffs.shape, tile_width((self.lmax + self.lmax_out) // 2))
-        return tiled(self._run_tile, shape, mode_count(self.lmax_out), coeffs, *geometry)
+        return tiled(self._run_tile, shape, self.result_shape(coeffs.shape[2:]), coeffs, *geometry)
 
-    def _run_tile(
-        self, coeffs: jax.Array, t: jax.Array, k: jax.Array, *scales: jax.Array
-    ) -> jax.Array:
+    def _run_tile(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
+        return from_real_basis(self.on_tile(to_real_basis(coeffs), *geometry), coeffs.shape[2])
+
+    def on_tile(self, tile: jax.Array, t: jax.Array, k: jax.Array, *scales: jax.Array) -> jax.Array:
+        """The kernel, on a tile in the real basis."""
         d, angles = (t[:, 2], None) if self.along_z else distance_and_angles(t)
         coefficients, factors = self.coaxial(d, k, *scales)
-        kd, tile = k * d if self.vector else None, to_real_basis(coeffs)
+        kd = k * d if self.vector else None
         if angles is None:
             row_modes = np.arange(mode_count(self.lmax)), np.arange(mode_count(self.lmax_out))
-            tile = translate_along_z(tile, coefficients, kd, factors, row_modes)
-        else:
-            tile = translate_tile(
-                tile, angles, coefficients, kd, factors, (self.lmax, self.lmax_out)
-            )
-        return from_real_basis(tile, coeffs.shape[2])
+            return translate_along_z(tile, coefficients, kd, factors, row_modes)
+        return translate_tile(tile, angles, coefficients, kd, factors, (self.lmax, self.lmax_out))
 
     def radial_values(
         self, distance: jax.Array, k: jax.Array, *scales: jax.Array

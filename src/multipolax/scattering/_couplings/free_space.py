@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from multipolax._base.arrays import real_inner_product, take
 from multipolax._base.modes import conjugate_harmonics, resize
 from multipolax._base.record import pytree, static
+from multipolax._base.sharding import summed_over_devices
 from multipolax._base.tangents import derivative_of
 from multipolax._base.tracing import call_now_if_known
 from multipolax._base.types import Array
@@ -46,6 +47,13 @@ class FreeSpace(Coupling):
     def shares(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def ends(self) -> tuple[slice, slice]:
+        return slice(None), slice(None)
+
+    def reversed(self) -> Self:
+        return self
+
     def deepest_overlaps(self, positions: jax.Array, radii: jax.Array) -> jax.Array:
         return deepest_overlaps(positions, radii)
 
@@ -72,16 +80,13 @@ class FreeSpace(Coupling):
         """`summed` with derivatives, over any leading axes, and on all devices of the mesh."""
         if self.vanishes(coeffs.shape[-3]):
             return resize(jnp.zeros_like(coeffs), translation.lmax_out)
-        if self.mesh is None:
-            return pair_sum(self, translation, cluster, coeffs, 0)
-        names, whole = self.mesh.axis_names, PartitionSpec()
 
-        def one_share(coupling: FreeSpace, cluster: Cluster, coeffs: jax.Array) -> jax.Array:
-            part = pair_sum(coupling, translation, cluster, coeffs, lax.axis_index(names))
-            return lax.psum(part, names)
+        def one_share(
+            share: jax.Array | int, coupling: FreeSpace, cluster: Cluster, coeffs: jax.Array
+        ) -> jax.Array:
+            return pair_sum(coupling, translation, cluster, coeffs, share)
 
-        shared = jax.shard_map(one_share, mesh=self.mesh, in_specs=whole, out_specs=whole)
-        return shared(self, cluster, coeffs)
+        return summed_over_devices(one_share, self.mesh, self, cluster, coeffs)
 
     def prepared(self, cluster: Cluster) -> Partial:
         return Partial(by_reciprocity, Partial(type(self).product, self, cluster))

@@ -4,8 +4,9 @@ Moving a particle displaces what it receives, and oppositely what it sends. So t
 δW = D·W − W·D, with D the gradient ladder along k δx + x δk at each particle.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from multipolax._base.ladders import dot_components, gradient_components, vector
 from multipolax._base.modes import conjugate_harmonics, mode_count, resize
 from multipolax._base.tangents import displacement
 from multipolax._base.transposes import with_transpose
-from multipolax._base.types import Tangent
+from multipolax._base.types import Shape, Tangent
 from multipolax._operators.primitive import apply
 from multipolax._operators.tiling import even_share, tiled
 from multipolax.scattering import _balancing as balancing
@@ -31,6 +32,13 @@ _COLUMNS = 8
 
 class Summation(Protocol):
     """A pytree that can do the sum; see `FreeSpace.summed`."""
+
+    @property
+    def ends(self) -> tuple[slice, slice]:
+        """The particles of the cluster that send, and those that receive."""
+
+    def reversed(self) -> Self:
+        """The sum from the receivers to the senders."""
 
     def summed(
         self, translation: PairTranslation, cluster: Cluster, coeffs: jax.Array, share: jax.Array
@@ -84,6 +92,18 @@ class _PairSum:
     def lmax_out(self) -> int:
         return self.translation.lmax_out
 
+    def _summation(self, shapes: Sequence[Shape]) -> Summation:
+        return jax.tree.unflatten(
+            self.structure, [jax.ShapeDtypeStruct(each, float) for each in shapes]
+        )
+
+    def _ends(self, geometry: Sequence[jax.Array]) -> tuple[slice, slice]:
+        return self._summation([each.shape for each in geometry[4:]]).ends
+
+    def result_shape(self, coeffs: Shape, *geometry: Shape) -> Shape:
+        receivers = range(geometry[0][0])[self._summation(geometry[4:]).ends[1]]
+        return len(receivers), coeffs[1], mode_count(self.lmax_out)
+
     def between(self, lmax: int, lmax_out: int) -> "_PairSum":
         return replace(self, translation=replace(self.translation, lmax=lmax, lmax_out=lmax_out))
 
@@ -91,22 +111,29 @@ class _PairSum:
         def one_cluster(*arrays: jax.Array) -> jax.Array:
             columns, positions, k, exponents, share, *leaves = (each[0] for each in arrays)
             cluster = Cluster(positions, k, exponents, self.translation.vector)
-            summation = self.structure.unflatten(leaves)
+            summation = jax.tree.unflatten(self.structure, leaves)
             return summation.summed(self.translation, cluster, columns, share)[None]
 
         shape = 1, even_share(coeffs.shape[1], _COLUMNS)
-        return tiled(one_cluster, shape, mode_count(self.lmax_out), coeffs, *geometry)
+        result_axes = self.result_shape(coeffs.shape[2:], *(each.shape[1:] for each in geometry))
+        return tiled(one_cluster, shape, result_axes, coeffs, *geometry)
 
     def transpose(self, cotangent: jax.Array, *geometry: jax.Array) -> jax.Array:
-        reverse = self.between(self.lmax_out, self.translation.lmax)
+        structure = jax.tree.structure(
+            self._summation([each.shape for each in geometry[4:]]).reversed()
+        )
+        reverse = replace(self.between(self.lmax_out, self.translation.lmax), structure=structure)
         return conjugate_harmonics(apply(reverse, conjugate_harmonics(cotangent), *geometry))
 
     def jvp(self, primals: tuple, tangents: tuple[Tangent, ...]) -> tuple[jax.Array, Tangent]:
         (coeffs, positions, k, *_), (dcoeffs, dx, dk, *_) = primals, tangents
         result = apply(self, *primals)
         step = particle_displacements(positions, k, dx, dk)
-        step = broadcast_like(step.astype(complex), coeffs[..., 0, :1])
+        step = broadcast_like(step.astype(complex), coeffs[..., :1, 0, :1])
         linear = step, jnp.zeros_like(coeffs) if dcoeffs is None else dcoeffs
+        senders, receivers = self._ends(primals[1:])
+        if senders != receivers:
+            return result, self._change(*primals, *linear)
         return result, with_transpose(
             self._change, self._pull_back, primals, linear, jax.typeof(result)
         )
@@ -114,11 +141,14 @@ class _PairSum:
     def _change(self, coeffs: jax.Array, *others: jax.Array) -> jax.Array:
         """D·W·a + W·(δa − D·a)."""
         *geometry, step, dcoeffs = others
-        lmax, lmax_out, exponents = self.translation.lmax, self.lmax_out, geometry[2]
+        lmax, lmax_out = self.translation.lmax, self.lmax_out
+        at_senders, at_receivers = (
+            (step[..., end, :], geometry[2][..., end, :]) for end in self._ends(geometry)
+        )
         received = apply(self.between(lmax, lmax_out + 1), coeffs, *geometry)
-        sent = resize(dcoeffs, lmax + 1) - displaced(step, exponents, coeffs, "S", lmax + 1)
+        sent = resize(dcoeffs, lmax + 1) - displaced(*at_senders, coeffs, "S", lmax + 1)
         change = apply(self.between(lmax + 1, lmax_out), sent, *geometry)
-        return change + displaced(step, exponents, received, "R", lmax_out)
+        return change + displaced(*at_receivers, received, "R", lmax_out)
 
     def _pull_back(self, coeffs: jax.Array, *others: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The transpose of `_change`. By reciprocity its two products are one, with two columns."""

@@ -21,6 +21,9 @@ from multipolax._operators.translation.kernel import distance_and_angles, transl
 from multipolax.scattering import _balancing as balancing
 from multipolax.special._bessel import scaled_radial
 
+# A tile of fewer pairs than this leaves vector registers empty.
+_LEAST_PAIRS = 16
+
 
 @dataclass(frozen=True)
 class PairTranslation:
@@ -34,6 +37,9 @@ class PairTranslation:
     @property
     def width(self) -> int:
         return tile_width((self.lmax + self.lmax_out) // 2)
+
+    def pairs_in_a_tile(self, columns: int) -> int:
+        return max(2 * self.width // max(columns, 2), min(self.width, _LEAST_PAIRS))
 
     @property
     def top(self) -> int:
@@ -68,13 +74,13 @@ class PairTranslation:
 
         return received(translate(sent()))
 
-    def one_way(
-        self, coeffs: jax.Array, t: jax.Array, k: jax.Array, exponents: jax.Array
+    def one_tile(
+        self, tile: jax.Array, t: jax.Array, k: jax.Array, exponents: jax.Array
     ) -> jax.Array:
-        """Translate [batch, column, P, mode] by t. Here the exponents come with the batch first."""
-        translate, factors = self._along(t, k, exponents.T)
-        tile = translate(unfused(self._weighted)(to_real_basis(coeffs), factors, 1, False))
-        return from_real_basis(unfused(self._weighted)(tile, factors, 0, False), 1 + self.vector)
+        """Translate a tile by t, from end 1 to end 0."""
+        translate, factors = self._along(t, k, exponents)
+        tile = translate(unfused(self._weighted)(tile, factors, 1, False))
+        return unfused(self._weighted)(tile, factors, 0, False)
 
     def matrices(self, t: jax.Array, k: jax.Array, exponents: jax.Array) -> jax.Array:
         """The scalar matrix, or A and B, for each t: [batch, in, matrix, out], from degree 0."""
@@ -84,7 +90,16 @@ class PairTranslation:
         spread = jnp.broadcast_to(jnp.asarray(units, complex), (len(t), *units.shape))
         geometry = t, jnp.broadcast_to(k, len(t)), balancing.extended(exponents, self.top)
         shape = tile_shape(spread.shape, self.width)
-        return tiled(self.one_way, shape, mode_count(self.lmax_out), spread, *geometry)
+
+        def translated(
+            coeffs: jax.Array, t: jax.Array, k: jax.Array, exponents: jax.Array
+        ) -> jax.Array:
+            tile = self.one_tile(to_real_basis(coeffs), t, k, exponents.T)
+            return from_real_basis(tile, 1 + self.vector)
+
+        return tiled(
+            translated, shape, (1 + self.vector, mode_count(self.lmax_out)), spread, *geometry
+        )
 
     def _along(
         self, t: jax.Array, k: jax.Array, exponents: jax.Array

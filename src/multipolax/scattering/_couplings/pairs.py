@@ -17,9 +17,6 @@ from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._couplings.free_space import FreeSpace
 from multipolax.scattering._couplings.pair_translation import PairTranslation
 
-# A block of fewer pairs than this leaves vector registers empty.
-_LEAST_PAIRS = 16
-
 
 @pytree
 class AllPairs(FreeSpace):
@@ -32,8 +29,7 @@ class AllPairs(FreeSpace):
         self, translation: PairTranslation, cluster: Cluster, coeffs: jax.Array, share: jax.Array
     ) -> jax.Array:
         columns, count = coeffs.shape[:2]
-        most = max(2 * translation.width // max(columns, 2), min(translation.width, _LEAST_PAIRS))
-        size = even_share(count, most)
+        size = even_share(count, translation.pairs_in_a_tile(columns))
         blocks = ceil_div(count, size)
         laps = ceil_div(blocks * size + count // 2, count)
 

@@ -4,11 +4,15 @@ from abc import ABC, abstractmethod
 from typing import Self
 
 import jax
+import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
+from multipolax._operators.fields.chunks import over_points
 from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._overlap import intrusion
 from multipolax.scattering._particles.protocol import Particle
 
 
@@ -26,6 +30,10 @@ class Coupling(ABC):
     @abstractmethod
     def stand_in(self, count: int) -> tuple[Self, Array]:
         """A harmless coupling, and positions for unit spheres, to replace a traced bad cluster."""
+
+    def stand_in_k(self) -> Array:
+        """A harmless k to go with `stand_in`."""
+        return np.ones(())
 
     @abstractmethod
     def vanishes(self, count: int) -> bool:
@@ -45,6 +53,19 @@ class Coupling(ABC):
     @abstractmethod
     def matrix(self, cluster: Cluster) -> jax.Array:
         """W as [particle, P, mode, particle, P, mode], for a direct solve, with no derivative."""
+
+    def observing(self, validity: Validity, cluster: Cluster, points: Array) -> "Coupling":
+        """The coupling made ready, outside `jit`, for a field at these points."""
+        return self
+
+    def outside(self, cluster: Cluster, radii: jax.Array, points: jax.Array) -> jax.Array:
+        """Which of (*points, 3) lie outside every particle."""
+
+        def outside_all(spheres: tuple, points: jax.Array) -> jax.Array:
+            return (intrusion(points[:, None], *spheres) <= 0).all(-1)
+
+        spheres = cluster.positions, radii
+        return over_points(outside_all, spheres, len(cluster.positions), lax.stop_gradient(points))
 
     @abstractmethod
     def field(

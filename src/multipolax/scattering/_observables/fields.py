@@ -2,24 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from multipolax._base.nans import nan_unless
-from multipolax._operators.fields.chunks import over_points
 from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._overlap import intrusion
 
 
 @jax.jit
 def scattered_field(state: SolvedCluster, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     cluster, radii = state.cluster, state.particle.radius
-
-    def outside_all(spheres: tuple, points: jax.Array) -> jax.Array:
-        return (intrusion(points[:, None], *spheres) <= 0).all(-1)
-
-    outside = over_points(
-        outside_all, (cluster.positions, radii), len(cluster.positions), lax.stop_gradient(points)
-    )
+    outside = state.coupling.outside(cluster, radii, points)
     field = state.coupling.field(cluster, radii, state.scattered, points)
     field, overflowed = _arranged(state, field, points)
     return nan_unless(field, outside, int(cluster.vector)), overflowed

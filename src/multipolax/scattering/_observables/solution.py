@@ -1,6 +1,7 @@
 """`Solution`, the public face of a solved cluster."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -52,12 +53,14 @@ class Solution(Record):
         Returns:
             Shape (..., *points) for sound, (..., *points, 3) for light.
         """
-        return self._observe(fields.scattered_field, "points", points, None)
+        return self._at_points(fields.scattered_field, points)
 
     @public
     def far_field(self, directions: ArrayLike) -> jax.Array:
         """The pattern F with which the scattered field tends to F·exp(ikr)/r; shapes as `field`."""
-        return self._observe(fields.far_field, "directions", directions, "")
+        validity = Validity()
+        directions = quantities.vector(validity, "directions", directions, "")
+        return self._observe(validity, fields.far_field, "directions", directions)
 
     @public
     def cross_sections(self) -> CrossSections:
@@ -88,17 +91,31 @@ class Solution(Record):
             function = jax.vmap(function, (0, *[None] * len(shared)))
         return function(self._state, *shared)
 
+    def _at_points(self, function: Callable, points: ArrayLike) -> jax.Array:
+        validity, of_all, state = Validity(), Validity(), self._state
+        if state.cluster.k.ndim:  # a stack of solutions, each with its own coupling
+            return jax.vmap(lambda each: each._at_points(function, points))(self)
+        points = quantities.vector(validity, "points", points)
+        state = replace(state, coupling=state.coupling.observing(of_all, state.cluster, points))
+        field = unchecked(Solution, **vars(self) | {"_state": state})._observe(
+            validity, function, "points", points
+        )
+        return of_all.mark(field, field.ndim)
+
     def _observe(
-        self, function: Callable, name: str, where: ArrayLike, nonzero: str | None
+        self, validity: Validity, function: Callable, name: str, places: Array
     ) -> jax.Array:
-        """Check the places, and call a function that gives a field and whether it overflowed."""
-        validity = Validity()
-        field, overflowed = self._each(function, quantities.vector(validity, name, where, nonzero))
+        """Call a function that gives a field at checked places, and whether it overflowed."""
+        field, overflowed = self._each(function, places)
         if not is_traced(overflowed) and np.any(overflowed):
             raise OverflowError(
                 f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit."
             )
         return validity.mark(field, int(self._state.cluster.vector))
+
+
+def state_of(solution: Solution) -> SolvedCluster:
+    return solution._state
 
 
 def solution_of(state: SolvedCluster, residual: jax.Array, steps: jax.Array) -> Solution:

@@ -13,8 +13,9 @@ from multipolax._operators.equation import Equation
 from multipolax._operators.translation.calls import translate
 from multipolax.scattering._couplings.choice import SolverMethod
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.positions import checked_positions
 from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
-from multipolax.scattering._solver.solve import checked_positions, solve
+from multipolax.scattering._solver.solve import solve
 
 
 @public

@@ -28,7 +28,9 @@ _ROUNDING_ERRORS = 16
 
 
 class Solver(Protocol):
-    def __call__(self, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
+    def __call__(
+        self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
+    ) -> Outcome:
         """Solve the system, or its transpose, for [column, particle, P, mode]."""
 
 
@@ -36,7 +38,9 @@ class Solver(Protocol):
 class NoCoupling:
     """A lone particle is excited by the incident wave alone."""
 
-    def __call__(self, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
+    def __call__(
+        self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
+    ) -> Outcome:
         finite = jnp.isfinite(rhs).all((1, 2, 3))
         residual = nan_unless(jnp.zeros_like(finite, rhs.real.dtype), finite)
         return Outcome(rhs, residual, jnp.zeros_like(finite, int))
@@ -56,7 +60,9 @@ class Direct:
         matrix = jnp.eye(unknowns, dtype=complex) - round_trip.reshape(unknowns, unknowns)
         return cls(matrix, lu_factor(matrix))
 
-    def __call__(self, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
+    def __call__(
+        self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
+    ) -> Outcome:
         def solve(columns: jax.Array, _: jax.Array) -> Outcome:
             solution = lu_solve(self.factors, columns.T, trans=int(transposed)).T
             matrix = self.matrix if transposed else self.matrix.T
@@ -77,7 +83,9 @@ class Iterative:
     tol: jax.Array
     max_steps: jax.Array
 
-    def __call__(self, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
+    def __call__(
+        self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
+    ) -> Outcome:
         def operator(columns: jax.Array) -> jax.Array:
             field = columns.reshape(rhs.shape)
             if transposed:
@@ -89,8 +97,9 @@ class Iterative:
         def target(gain: jax.Array) -> jax.Array:
             return tightened(self.tol, gain) if for_derivative else self.tol
 
-        def solve(columns: jax.Array, _: jax.Array) -> Outcome:
-            return gmres(operator, columns, columns, target, self.max_steps)
+        def solve(columns: jax.Array, shrink: jax.Array) -> Outcome:
+            start = columns if guess is None else guess.reshape(columns.shape) * shrink
+            return gmres(operator, columns, start, target, self.max_steps)
 
         return _at_unit_size(solve, rhs)
 

@@ -1,5 +1,6 @@
 """The public solver: its checks, then one jitted call."""
 
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import NamedTuple
@@ -11,17 +12,21 @@ from jax import lax
 from jax.sharding import Mesh
 
 from multipolax._base import arguments, quantities
+from multipolax._base.arrays import power_of_two
+from multipolax._base.modes import mode_count, per_mode
 from multipolax._base.nans import substitute
 from multipolax._base.record import Record
 from multipolax._base.sharding import public, replicated, varying_alike
 from multipolax._base.tracing import is_traced
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
+from multipolax.fmm._tree import Tree
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._couplings.choice import Request, SolverMethod, choose
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.positions import checked_positions
 from multipolax.scattering._couplings.protocol import Coupling
-from multipolax.scattering._observables.solution import Solution, solution_of
+from multipolax.scattering._observables.solution import Solution, solution_of, state_of
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.protocol import Particle, require_one_k
 from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
@@ -46,6 +51,8 @@ def solve(
     tol: float | None = None,
     max_steps: int = 1000,
     mesh: Mesh | None = None,
+    tree: Tree | None = None,
+    guess: Solution | None = None,
 ) -> Solution:
     """Solve the multiple scattering of an incident wave by a cluster.
 
@@ -57,11 +64,14 @@ def solve(
         positions: Their origins, (particles, 3), or a `Grid`.
         incident: A `PlaneWave`, `PointSource` or `Dipole`, or R coefficients about each particle,
             (..., particles, *coefficient axes). Leading axes give several illuminations.
-        method: `"direct"` (LU), `"iterative"` (matrix-free GMRES), `"fft"` (GMRES on a `Grid`), or
-            `"auto"`, which takes `"fft"` for a grid and otherwise the faster of the other two.
+        method: `"direct"` (LU), or GMRES with products by `"iterative"` (all pairs), `"fft"` (on a
+            `Grid`) or `"fmm"` (a tree). `"auto"` takes `"fft"` for a grid, and otherwise the
+            fastest; a tree only if one is given or the positions are known.
         tol: The relative residual to reach; by default 1e-10, or 1e-5 without x64.
         max_steps: The most coupling products that one solve may take.
-        mesh: Devices over which to share the pairs of particles. It implies `"iterative"`.
+        mesh: Devices over which to share the pairs or the tree.
+        tree: From `plan`, for `"fmm"`. Without it, the solve plans for itself at its own `tol`.
+        guess: An earlier solution of the same shape, from which GMRES starts. It has no derivative.
 
     Examples:
         >>> spheres = mx.scattering.mie_sphere(1.0, 1.0, 1.5, lmax=3)
@@ -83,9 +93,7 @@ def solve(
         wave = checked_wave(incident, of_wave, targets)
     else:
         wave = checked_coefficients(incident, of_wave, targets)
-    request = Request(
-        len(centres), particle.lmax, particle.vector, prod(wave.batch_shape), method, mesh
-    )
+    request = Request(particle, centres, prod(wave.batch_shape), method, mesh, tree, tolerance)
     coupling, chosen = choose(positions, request)
 
     of_cluster.checked("positions", centres, rank=2)
@@ -93,7 +101,8 @@ def solve(
         require_one_k(of_cluster, particle.k)
     coupling.check(of_cluster, centres, particle)
 
-    problem = _Problem(coupling, particle, centres, wave, of_cluster.valid, of_wave.valid)
+    earlier = None if guess is None else _checked_guess(guess, wave, particle, len(centres))
+    problem = _Problem(coupling, particle, centres, wave, of_cluster.valid, of_wave.valid, earlier)
     solution = _solve(chosen == "direct", problem, tolerance, step_limit)
     _require_convergence(solution, chosen, tolerance, step_limit)
     return solution
@@ -108,6 +117,7 @@ class _Problem(NamedTuple):
     wave: IncidentWave
     cluster_is_valid: Array
     wave_is_valid: Array
+    guess: tuple[jax.Array, jax.Array] | None  # an exciting field, and its exponents
 
 
 @partial(jax.jit, static_argnums=0)
@@ -127,8 +137,12 @@ def _solve(direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array
     else:
         solver = Iterative(coupling.prepared(cluster), particle, tol, max_steps)
 
+    start = None
+    if problem.guess is not None:
+        field, exponents = lax.stop_gradient(problem.guess)
+        start = field * per_mode(power_of_two(exponents - cluster.exponents))[:, None]
     valid &= problem.wave_is_valid
-    exciting, report = exciting_field(False, system, solver, incident, valid, tol)
+    exciting, report = exciting_field(False, system, solver, incident, valid, tol, start)
     state = SolvedCluster(
         system.coupling, system.cluster, system.particle, problem.wave, exciting, report.converged
     )
@@ -149,7 +163,8 @@ def _balanced_system(problem: _Problem) -> tuple[System, Array]:
             return given
         return substitute(given, valid, lax.stop_gradient(jnp.asarray(stand_in, given.dtype)))
 
-    harmless = *coupling.stand_in(len(positions)), jax.tree.map(lambda _: 1, particle)
+    k = coupling.stand_in_k() if jnp.iscomplexobj(particle.k) else coupling.stand_in_k().real
+    harmless = *coupling.stand_in(len(positions)), replace(jax.tree.map(lambda _: 1, particle), k=k)
     coupling, positions, particle = jax.tree.map(
         where_valid, (coupling, positions, particle), harmless
     )
@@ -159,30 +174,24 @@ def _balanced_system(problem: _Problem) -> tuple[System, Array]:
     return System(coupling, cluster, particle), valid
 
 
-def checked_positions(particles: TMatrix, positions: ArrayLike | Grid) -> Array:
-    """The positions (particles, 3), once the particles are known to fit them."""
-    if not isinstance(particles, TMatrix):
-        raise TypeError(
-            f"particles must be a TMatrix, got {type(particles).__name__}. "
-            "Join several with TMatrix.stack."
-        )
-    centres = (
-        positions.positions
-        if isinstance(positions, Grid)
-        else arguments.real_array("positions", positions, 3)
-    )
-    if centres.ndim != 2 or len(centres) == 0:
+def _checked_guess(
+    guess: Solution, wave: IncidentWave, particle: Particle, count: int
+) -> tuple[jax.Array, jax.Array]:
+    if not isinstance(guess, Solution):
+        raise TypeError(f"guess must be a Solution, got {type(guess).__name__}.")
+    state = replicated(state_of(guess))
+    if state.exciting.shape != (
+        *wave.batch_shape,
+        count,
+        1 + particle.vector,
+        mode_count(particle.lmax),
+    ):
         raise ValueError(
-            "positions must have shape (particles, 3), with at least one particle, "
-            f"got {centres.shape}. Use jax.vmap for several clusters."
+            f"guess has coefficients of shape {guess.coefficients.shape}, which do not suit "
+            f"illuminations of shape {wave.batch_shape} and {count} particles of lmax "
+            f"{particle.lmax}."
         )
-    if particles.radius.shape not in ((), (1,), centres.shape[:1]):
-        raise ValueError(
-            f"There are {len(centres)} positions but a batch of particles of shape "
-            f"{particles.radius.shape}. Give one particle, or one for each position; "
-            "use jax.vmap for frequencies."
-        )
-    return centres
+    return state.exciting, state.cluster.exponents
 
 
 def _checked_max_steps(max_steps: int) -> Array | int:

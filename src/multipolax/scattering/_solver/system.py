@@ -48,6 +48,7 @@ def exciting_field(
     incident: jax.Array,
     valid: jax.Array,
     tol: jax.Array,
+    guess: jax.Array | None,
 ) -> tuple[jax.Array, Report]:
     """Solve for balanced incident coefficients (..., particles, P, modes).
 
@@ -62,7 +63,7 @@ def exciting_field(
 
     def solve(_: object, given: tuple) -> tuple:
         rhs = nan_unless(given[0], valid, 3)
-        field, residual, steps = _solve_each(solver, rhs, False, tighten)
+        field, residual, steps = _solve_each(solver, rhs, False, tighten, guess)
         converged = residual <= tol
         field = jnp.where(converged[..., None, None, None], field, 0)
         return field, Report(
@@ -82,7 +83,7 @@ def exciting_field(
 @derivative_of(exciting_field)
 def _exciting_field_jvp(tighten: bool, primals: tuple, tangents: tuple) -> tuple:
     """δe = A⁻¹ (δa − δA·e): one more solve."""
-    (system, solver, _, _, tol), (dsystem, _, dincident, *_) = primals, tangents
+    (system, solver, _, _, tol, _), (dsystem, _, dincident, *_) = primals, tangents
     field, report = exciting_field(True, *primals)
     dimage = tangent_of(lambda system: -system.apply(field), (system,), (dsystem,))
     rhs = sum_present(dincident, dimage)
@@ -108,9 +109,14 @@ def _solve_for_derivative(
     return nan_unless(field, (residual <= tol) | backward_stable, 3)
 
 
-def _solve_each(solver: Solver, rhs: jax.Array, transposed: bool, for_derivative: bool) -> Outcome:
+def _solve_each(
+    solver: Solver,
+    rhs: jax.Array,
+    transposed: bool,
+    for_derivative: bool,
+    guess: jax.Array | None = None,
+) -> Outcome:
     batch = rhs.shape[:-3]
-    field, residual, steps = solver(
-        rhs.reshape(prod(batch), *rhs.shape[-3:]), transposed, for_derivative
-    )
+    columns = rhs.reshape(prod(batch), *rhs.shape[-3:])
+    field, residual, steps = solver(columns, transposed, for_derivative, guess)
     return Outcome(field.reshape(rhs.shape), residual.reshape(batch), steps.reshape(batch))

@@ -1,0 +1,264 @@
+"""From known points to a `Plan`: an octree, a degree for each translation, and lists to run."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from multipolax._base.modes import mode_count
+from multipolax.fmm import _lists
+from multipolax.fmm._degrees import any_degrees, cheapest_degrees, few_degrees, work
+from multipolax.fmm._lists import with_spare_room
+from multipolax.fmm._octree import Octree, Points, build_octree
+from multipolax.fmm._tree import Plan, k_reach
+from multipolax.fmm._truncation import MAX_BOX_DEGREE, Content, Errors, level_errors, passing_degree
+
+# The estimate of the error is a mean, and the error at a few targets may lie this far above it.
+_SAFETY = 2.5
+# The errors of this many levels add up at a target; those of others are far smaller.
+_LEVELS_THAT_ADD_UP = 3
+# Planning in another tree's shapes may use up this much of that safety.
+_LIKE_ALLOWANCE = 1.5
+# The sizes of the root box that are tried, over the least. A level more has eight times the boxes.
+_ROOT_SIZES = (1, 2 ** (1 / 3), 2 ** (2 / 3))
+# The root's size and corner have this few bits, so that every centre is exact in any precision.
+_ROOT_BITS = 6
+# A box is at least this many margins wide, or the expansions would converge too slowly.
+_MARGINS_IN_A_BOX = 8
+# Above this |k| times its size, a box needs so high a degree that its points go into its children.
+_LEAF_SIZE_PARAMETER = 4
+# The numbers in one tile of translations: 128 kB, so that its few copies stay in the cache.
+_TILE_NUMBERS = 2**14
+_LEAST_WIDTH, _MOST_WIDTH = 8, 128
+
+
+class Job(NamedTuple):
+    """What a tree is planned for. Radii and lmax are those of sources that are particles."""
+
+    sources: np.ndarray
+    targets: np.ndarray | None
+    k: complex
+    tol: float
+    margin: float
+    profile: "Profile"
+    radii: np.ndarray | None = None
+    lmax: int | None = None
+
+
+class Profile(NamedTuple):
+    """How a kind of sum runs."""
+
+    pair_work: float  # of a direct pair, in the unit of `work`
+    numbers: int  # real numbers for each mode of an expansion
+    leaf_group: int  # points in a group that makes or reads an expansion
+    block: tuple[int, int]  # targets and sources in a block of the direct sum
+    degrees: int  # how many may be in use: each is one more kernel to compile
+
+
+def make_plan(job: Job, like: Plan | None = None) -> tuple[Plan, float]:
+    """The plan, in the shapes of `like` if they can hold it, and its cost in direct pairs."""
+    points = _points(job)
+    tree = min(
+        (_octree(job, points, scale, like) for scale in _root_scales(like)), key=lambda t: t.cost
+    )
+    linked, kept = _boxes_with_expansions(tree, _largest_leaf(job))
+    degrees, allowed = _degrees(job, tree, points, kept, like)
+    level_degrees = _level_degrees(job, tree, kept, degrees)
+    allowed = np.unique([*allowed, max(*level_degrees, *allowed)])
+
+    numbers = _numbered(kept)
+    home, leaf_degree = np.full(len(points.positions), -1), int(allowed[0])
+    for level, boxes, number in zip(tree.levels, linked, numbers, strict=True):
+        members, owner = tree.members(level, np.flatnonzero(boxes))
+        home[members] = number[boxes][owner]  # the deepest box with a translation is the last
+    for number, degree in zip(numbers, level_degrees, strict=True):
+        if np.isin(number[number >= 0], home).any():
+            leaf_degree = max(leaf_degree, degree)
+
+    widths = tuple(_width(degree, job.profile.numbers) for degree in allowed)
+    count = len(job.sources)
+    plan = Plan(
+        sources=_lists.side(job.sources, home[:count], job.profile.leaf_group),
+        separate_targets=None
+        if job.targets is None
+        else _lists.side(job.targets, home[count:], job.profile.leaf_group),
+        centres=np.concatenate(
+            [tree.centres(level)[boxes] for level, boxes in zip(tree.levels, kept, strict=True)]
+        ),
+        sizes=np.concatenate(
+            [
+                np.full(boxes.sum(), level.size)
+                for level, boxes in zip(tree.levels, kept, strict=True)
+            ]
+        ),
+        schedule=_lists.schedule(
+            tree, numbers, degrees, level_degrees, tuple(map(int, allowed)), widths
+        ),
+        near=_lists.blocks(tree, points, job.profile.block, job.targets is None, job.lmax is None),
+        radii=job.radii,
+        size=np.array(tree.levels[0].size),
+        k=np.array(job.k, complex),
+        margin=np.array(job.margin),
+        tol=np.array(job.tol),
+        leaf_degree=leaf_degree,
+        lmax=job.lmax,
+    )
+    return with_spare_room(plan, like), tree.cost
+
+
+def _points(job: Job) -> Points:
+    clearances = job.margin + (np.zeros(len(job.sources)) if job.radii is None else job.radii)
+    if job.targets is None:
+        everywhere = np.ones(len(job.sources), bool)
+        return Points(job.sources, everywhere, everywhere, clearances)
+    positions = np.concatenate([job.sources, job.targets])
+    is_source = np.arange(len(positions)) < len(job.sources)
+    clearances = np.append(clearances, np.full(len(job.targets), job.margin))
+    return Points(positions, is_source, ~is_source, clearances)
+
+
+def _root_scales(like: Plan | None) -> Sequence[float]:
+    return _ROOT_SIZES if like is None else _ROOT_SIZES[:1]
+
+
+def _octree(job: Job, points: Points, scale: float, like: Plan | None) -> Octree:
+    low, high = points.positions.min(0), points.positions.max(0)
+    extent = (high - low).max() or 1.0
+    grain = 2.0 ** (np.floor(np.log2(extent)) - _ROOT_BITS)
+    size = grain * (np.ceil(extent * scale / grain) + 1)
+    if like is not None and size < like.size < _ROOT_SIZES[-1] * 2 * size:
+        size = float(like.size)
+    # A flat cloud lies a third of the way up, where no level has it on the faces of its boxes.
+    corner = np.where(high - low < size / 3, (low + high) / 2 - size / 3, low)
+    rounding = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * (abs(corner).max() + size)
+    least_size = max(_MARGINS_IN_A_BOX * job.margin, 2 ** (_ROOT_BITS + 2) * rounding)
+
+    def translation_cost(size: float, squares: np.ndarray) -> np.ndarray:
+        degree = _usual_degree(job, size, np.maximum(squares, 4))
+        return job.profile.numbers * work(degree) / job.profile.pair_work
+
+    return build_octree(
+        points,
+        grain * np.floor(corner / grain),
+        size,
+        (least_size, _largest_leaf(job)),
+        translation_cost,
+    )
+
+
+def _usual_degree(job: Job, size: float, squares: np.ndarray) -> np.ndarray:
+    """A guess that serves to shape the tree, fitted to the degrees chosen for a uniform cube."""
+    rate, waves, own = 0.8 / np.sqrt(squares), 0.5 * abs(job.k) * size, min(job.lmax or 0, 1)
+    return np.log(job.tol) / np.log(rate) + waves + own
+
+
+def _largest_leaf(job: Job) -> float:
+    return _LEAF_SIZE_PARAMETER / abs(job.k) if job.k else np.inf
+
+
+def _boxes_with_expansions(
+    tree: Octree, largest_leaf: float
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """On each level, the boxes where points may enter the walk, and all that it passes."""
+    linked = [
+        np.bincount(level.translated.ravel(), minlength=len(level.cells)) > 0
+        for level in tree.levels
+    ]
+    above, below = [each.copy() for each in linked], [each.copy() for each in linked]
+    for depth, level in enumerate(tree.levels[1:], 1):
+        above[depth] |= above[depth - 1][level.parent]
+        if 2 * level.size > largest_leaf and len(level.translated):
+            linked[depth] |= above[depth]
+            below[depth] |= above[depth]
+    for depth, level in reversed(list(enumerate(tree.levels[1:], 1))):
+        below[depth - 1][level.parent[below[depth]]] = True
+    return linked, [up & down for up, down in zip(above, below, strict=True)]
+
+
+def _numbered(kept: list[np.ndarray]) -> list[np.ndarray]:
+    """The number of each kept box in the whole tree, and −1 for the others."""
+    whole = np.concatenate(kept)
+    numbers = np.where(whole, np.cumsum(whole) - 1, -1)
+    return np.split(numbers, np.cumsum([len(each) for each in kept])[:-1])
+
+
+def _degrees(
+    job: Job, tree: Octree, points: Points, kept: list[np.ndarray], like: Plan | None
+) -> tuple[dict[int, dict[int, int]], np.ndarray]:
+    """The degree for each depth and squared offset, and the few degrees that occur."""
+    errors = _errors(job, tree, points)
+    budget = (job.tol / _SAFETY) ** 2 / min(max(len(errors), 1), _LEVELS_THAT_ADD_UP)
+
+    def choose(allowed: np.ndarray, budget: float) -> dict[int, dict[int, int]] | None:
+        chosen = {}
+        for depth, (squares, counts, tails) in errors.items():
+            degrees = cheapest_degrees(tails, counts, budget, allowed)
+            if degrees is None:
+                return None
+            chosen[depth] = dict(zip(squares.tolist(), degrees.tolist(), strict=True))
+        return chosen
+
+    if like is not None:
+        allowed = np.array(like.schedule.degrees)
+        for allowance in (1, _LIKE_ALLOWANCE):
+            if (chosen := choose(allowed, budget * allowance**2)) is not None:
+                return chosen, allowed
+    if not errors:
+        return {}, any_degrees()[:1]
+    if (free := choose(any_degrees(), budget)) is None:
+        raise ValueError(_too_large(job, tree))
+    each = np.concatenate([list(level.values()) for level in free.values()])
+    allowed = few_degrees(
+        each, np.concatenate([level.counts for level in errors.values()]), job.profile.degrees
+    )
+    return choose(allowed, budget) or free, allowed
+
+
+def _errors(job: Job, tree: Octree, points: Points) -> dict[int, Errors]:
+    radii = np.zeros(len(points.positions))
+    if job.radii is not None:
+        radii[: len(job.radii)] = job.radii
+    content = Content(radii, job.lmax or 0, job.lmax or 0 if job.targets is None else 0)
+    k, errors, far = _hardest_k(job, tree), {}, np.full(1, -np.inf)
+    for depth, level in enumerate(tree.levels):
+        far = far[level.parent]
+        if len(level.translated):
+            if abs(k) * level.size > MAX_BOX_DEGREE:
+                raise ValueError(_too_large(job, tree))
+            errors[depth], far = level_errors(tree, level, points, content, k, job.margin, far)
+    return errors
+
+
+def _hardest_k(job: Job, tree: Octree) -> complex:
+    """The largest wavenumber that the tree serves, in the quadrant that the estimates take."""
+    k = complex(abs(job.k.real), abs(job.k.imag))
+    return k + float(k_reach(np.array(k), np.array(tree.levels[0].size))) * (k / abs(k) if k else 1)
+
+
+def _too_large(job: Job, tree: Octree) -> str:
+    wavelengths = abs(job.k) * tree.levels[0].size / (2 * np.pi)
+    return (
+        f"No tree can be planned for a region {wavelengths:.3g} wavelengths across at tol = "
+        f"{job.tol:.1e}: its largest boxes would need a degree above {MAX_BOX_DEGREE}. Split the "
+        "region, raise tol, or lower the margin."
+    )
+
+
+def _level_degrees(
+    job: Job, tree: Octree, kept: list[np.ndarray], degrees: dict[int, dict[int, int]]
+) -> list[int]:
+    """What each level's expansions must hold, for its own translations and those above it."""
+    held, reach = [0], job.margin + (0 if job.radii is None else float(job.radii.mean()) / 2)
+    for depth, level in enumerate(tree.levels[1:], 1):
+        passing = 0
+        if held[-1] and kept[depth].any():
+            needed = passing_degree(level.size, _hardest_k(job, tree), reach, job.tol / _SAFETY**2)
+            passing = min(held[-1], needed)
+        held.append(max([passing, *degrees.get(depth, {}).values()]))
+    return held
+
+
+def _width(degree: int, numbers: int) -> int:
+    fitting = _TILE_NUMBERS // (mode_count(degree) * numbers)
+    return int(np.clip(fitting // _LEAST_WIDTH * _LEAST_WIDTH, _LEAST_WIDTH, _MOST_WIDTH))

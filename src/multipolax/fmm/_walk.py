@@ -1,0 +1,143 @@
+"""The far field: one walk up the tree, across it and down, for every equation.
+
+Expansions are in the real basis, scaled by their box's size, and held as [box, row, column]. All
+three passes are one loop over tiles of translations that share a coaxial matrix. So the program
+depends on the few degrees in use, and not on the depth of the tree.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.arrays import take
+from multipolax._base.modes import mode_count
+from multipolax._base.scaling import regular_factor, singular_factor
+from multipolax._base.types import Array
+from multipolax._operators.equation import EquationName
+from multipolax._operators.rotation import euler
+from multipolax._operators.rotation.right_angle import right_angle
+from multipolax._operators.translation import coaxial_matrix
+from multipolax._operators.translation.coaxial_product import (
+    packed_matrices,
+    translate_alike_along_z,
+)
+from multipolax._operators.translation.kernel import distance_and_angles
+from multipolax._operators.translation.operator import Geometry, Translation
+from multipolax.fmm._loops import add_rows, as_tile, batch_last, from_tile, read_rows, strided_loop
+from multipolax.fmm._octree import REACH
+from multipolax.fmm._tree import Plan
+
+
+class Physics(NamedTuple):
+    """The static description of what a walk carries."""
+
+    equation: EquationName
+    singular: bool = True  # or else the Green function's regular part, with j in place of h
+    extra_degrees: int = 0  # beyond the planned ones
+
+    @property
+    def polarizations(self) -> int:
+        return 2 if self.equation == "maxwell" else 1
+
+
+def rows_of(plan: Plan, physics: Physics) -> int:
+    """The rows of an expansion in a walk."""
+    return mode_count(plan.schedule.degrees[-1] + physics.extra_degrees) * physics.polarizations
+
+
+def coaxial_tables(plan: Plan, physics: Physics, k: jax.Array) -> list[jax.Array]:
+    """For each degree in use, the packed coaxial matrices of every operator."""
+    schedule, top = plan.schedule, plan.schedule.degrees[-1] + physics.extra_degrees
+    scalar = "laplace" if physics.equation == "laplace" else "helmholtz"
+
+    def matrices(kind: str, d: Array, scale: Array, scale_out: Array) -> jax.Array:
+        operator = Translation(scalar, kind, 1, top, top, scaled=True, along_z=True)
+        return coaxial_matrix.scalar_matrix(operator, Geometry(d, k, scale, scale_out))
+
+    (distance, size), child = schedule.across.T, schedule.vertical
+    if physics.singular:
+        across = matrices("SR", distance, size, size)
+    else:  # R→R of the coefficients of S waves, which carry the scale factor of S
+        factors = 1j * singular_factor(top, k * size) / regular_factor(top, 1 / (k * size))
+        across = matrices("RR", distance, size, size) * factors.T[:, None, None]
+    outward = child * 3**0.5 / 2
+    down = matrices("RR", outward, 2 * child, child)
+    # S→S by the opposite vector is the transpose of R→R, since c_R·c_S = ikρ(2l+1).
+    odd = 2 * np.arange(top + 1, dtype=child.dtype) + 1
+    up = down.mT * (odd / odd[:, None] / 2)
+
+    tables = jnp.concatenate([across, up, down])
+    if physics.equation == "maxwell":
+        a, b = coaxial_matrix.vector_matrices(
+            tables, k * jnp.concatenate([distance, -outward, outward])
+        )
+        tables = jnp.stack([a + b, a - b], 2).reshape(len(a), -1, *a.shape[2:])
+    elif physics.equation == "laplace":
+        tables = tables.real
+    return [
+        packed_matrices(tables, degree + physics.extra_degrees, physics.polarizations)
+        for degree in schedule.degrees
+    ]
+
+
+def walk(
+    plan: Plan,
+    physics: Physics,
+    tables: list[jax.Array],
+    multipoles: jax.Array,
+    backward: bool,
+    share: tuple[jax.Array, int],
+) -> jax.Array:
+    """The local expansions of all boxes, from what their own points add to their multipoles.
+
+    `backward` goes from the targets to the sources. Of share[1] parts of the translations across
+    the tree, part share[0] is done.
+    """
+    schedule, boxes = plan.schedule, len(plan.sizes)
+    offsets = np.indices((2 * REACH + 1,) * 3).reshape(3, -1).T - REACH
+    angles = distance_and_angles(jnp.asarray(offsets, plan.sizes.dtype))[1]
+    phases = euler.multiples(schedule.degrees[-1] + physics.extra_degrees, angles)
+    phases = jnp.moveaxis(phases, -1, 0)  # [direction, multiple, cos or sin, angle]
+
+    def run_tile(number: int, across: jax.Array, start: jax.Array, buffer: jax.Array) -> jax.Array:
+        degree, width = schedule.degrees[number] + physics.extra_degrees, schedule.widths[number]
+        origins, destinations, directions = (
+            lax.dynamic_slice_in_dim(each, start, width, allow_negative_indices=False)
+            for each in (schedule.origins, schedule.destinations, schedule.directions)
+        )
+        if backward:  # the boxes change places, and the offset its sign
+            reversed_lists = (
+                destinations - boxes,
+                jnp.where(destinations < 2 * boxes, origins + boxes, destinations),
+                len(offsets) - 1 - directions,
+            )
+            lists = zip(reversed_lists, (origins, destinations, directions), strict=True)
+            origins, destinations, directions = (jnp.where(across, *each) for each in lists)
+        rows = mode_count(degree) * physics.polarizations
+        tile = as_tile(read_rows(buffer, origins, rows))
+        tile_phases = batch_last(read_rows(phases, directions, degree + 1))
+        matrices = lax.dynamic_index_in_dim(
+            tables[number], take(schedule.operators, start), keepdims=False
+        )
+
+        tile = euler.to_axis(tile, tile_phases, degree)
+        tile = translate_alike_along_z(tile, matrices, right_angle(degree).after)
+        tile = euler.from_axis(tile, tile_phases, degree)
+        return add_rows(buffer, destinations, from_tile(tile))
+
+    def run_pass(step: jax.Array, buffer: jax.Array) -> jax.Array:
+        across, bounds = step == schedule.passes // 2, take(schedule.bounds, step, 0)
+        part, parts = jnp.where(across, share[0], 0), jnp.where(across, share[1], 1)
+        for number, width in enumerate(schedule.widths):
+            span = bounds[number], bounds[number + 1]
+            buffer = strided_loop(
+                *span, width, (part, parts), partial(run_tile, number, across), buffer
+            )
+        return buffer
+
+    buffer = jnp.concatenate([multipoles, jnp.zeros_like(multipoles)])
+    return lax.fori_loop(0, schedule.passes, run_pass, buffer)[boxes:]
