@@ -90,7 +90,7 @@ def test_a_failed_adjoint_gives_nan():
 
 
 def test_the_gradient_near_a_resonance_keeps_its_digits():
-    """A ring of silicon spheres, slightly out of round, has sharp modes that light barely excites."""
+    """A ring of silicon spheres, not quite round, has sharp modes that light barely excites."""
     angles = 2 * np.pi * np.arange(16) / 16
     ring = 5.38 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
     ring += 1e-4 * random_real(16, 3)

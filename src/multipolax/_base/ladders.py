@@ -1,7 +1,7 @@
 """The gradient and the angular momentum as ladders between neighbouring modes.
 
-Both act on scalar modes along the last axis. Their three spherical components are labelled by the step in the
-order m that they make: +1 for x + iy, 0 for z, and −1 for x − iy.
+Both act on scalar modes along the last axis. Their three spherical components are labelled by the
+step in the order m that they make: +1 for x + iy, 0 for z, and −1 for x − iy.
 """
 
 from typing import NamedTuple
@@ -56,9 +56,9 @@ def ladder_weight(rise: int, step: int, l: np.ndarray, m: np.ndarray) -> np.ndar
 def clebsch_gordan(step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
     """Clebsch–Gordan weight with which (l, m − step) and a component of a vector make (l + 1, m).
 
-    With the components of the position it builds the harmonics, and with those of −∇/k the waves: the
-    terms of degree l − 1 cancel in the sum over the three steps. That sum is a contraction, which
-    is why every recurrence here is stable.
+    With the components of the position it builds the harmonics, and with those of −∇/k the waves:
+    the terms of degree l − 1 cancel in the sum over the three steps. That sum is a contraction,
+    which is why every recurrence here is stable.
     """
     u = step * m
     value = -step * _root((l + u) * (l + u + 1)) / 2 if step else _root((l + 1) ** 2 - m * m)
@@ -100,7 +100,7 @@ def momentum_components(values: Array, *, waves: bool = False) -> list[jax.Array
 def dot_components(vector: Array, components: list[jax.Array]) -> jax.Array:
     """Dot product of a Cartesian (..., 3) vector with an operator given by its components."""
     x, y, z = jnp.unstack(vector, axis=-1)
-    # As one complex array: for a real z, XLA would store the real and imaginary components of its term.
+    # As one complex array: for a real z, XLA would store both parts of its term.
     spherical = jnp.stack([(x - 1j * y) / 2, z, (x + 1j * y) / 2])[..., None]
     return (
         spherical[0] * components[0] + spherical[1] * components[1] + spherical[2] * components[2]

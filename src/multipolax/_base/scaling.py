@@ -76,7 +76,8 @@ def block_factors(
 ) -> BlockFactors:
     """What turns the coefficients from scaled radial values into those of scaled waves.
 
-    `gamma_over_k` is γ/k, `gamma_k` is γk, and `scales` holds the old and the new ρ. S→R lacks its ±i.
+    `gamma_over_k` is γ/k, `gamma_k` is γk, and `scales` holds the old and the new ρ. The
+    factors of S→R lack their ±i.
     """
     old, new = scales
     l, n = leading_degrees(lmax_out, gamma_over_k), leading_degrees(lmax, gamma_over_k)

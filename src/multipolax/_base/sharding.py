@@ -56,12 +56,12 @@ def on_each_device(
     placed = (
         jax.sharding.reshard(array, jax.NamedSharding(mesh, layout(array))) for array in arrays
     )
-    specs = {"in_specs": (PartitionSpec(), *layouts), "out_specs": PartitionSpec(*names)}
-    return jax.shard_map(function, mesh=mesh, **specs)(shared, *placed)
+    given, result = (PartitionSpec(), *layouts), PartitionSpec(*names)
+    return jax.shard_map(function, mesh=mesh, in_specs=given, out_specs=result)(shared, *placed)
 
 
 def with_automatic_axes(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Leave the sharding inside a function to the compiler, unless an argument is seen to be sharded.
+    """Leave the sharding inside a function to the compiler, unless an argument is visibly sharded.
 
     The axis of a `vmap` may be sharded unseen, and many of JAX's batching rules then fail.
     """

@@ -47,8 +47,8 @@ def tiled(
 ) -> jax.Array:
     """Map a kernel over coefficients [batch, column, ..., mode] and geometry [batch, ...].
 
-    The result has `result_axes` after those two. The last tile of an axis overlaps the one before it, since
-    `dynamic_slice` clamps its start.
+    The result has `result_axes` after those two. The last tile of an axis overlaps the one before
+    it, since `dynamic_slice` clamps its start.
     """
     batch, columns = coeffs.shape[:2]
     if tile == (batch, columns):

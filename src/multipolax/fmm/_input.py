@@ -15,7 +15,7 @@ def point_list(name: str, value: ArrayLike) -> Array:
     points = arguments.real_array(name, value, 3)
     if points.ndim != 2:
         raise ValueError(
-            f"{name} must have shape ({name}, 3), got {points.shape}. Use jax.vmap for several sets."
+            f"{name} must have shape ({name}, 3), got {points.shape}. Use jax.vmap for several."
         )
     return points
 
@@ -52,7 +52,7 @@ def known_options(k: ArrayLike, tol: ArrayLike, margin: ArrayLike) -> tuple[comp
     least = max(LEAST_TOL, 8 * float(np.finfo(given["tol"].dtype).eps))
     if not least <= tolerance < 1:
         raise ValueError(
-            f"tol is {tolerance:.3g}, but a tree in {given['tol'].dtype} serves from {least:.1e} to 1."
+            f"tol is {tolerance:.3g}, but in {given['tol'].dtype} a tree serves {least:.1e} to 1."
         )
     if distance < 0:
         raise ValueError(f"margin is {distance}, but may not be negative.")

@@ -1,4 +1,4 @@
-"""Between points and the expansions of their boxes: multipoles from moments, and values from locals.
+"""Between points and their boxes' expansions: multipoles from moments, and values from locals.
 
 With waves scaled by the box's size ρ, exp(ikr)/(4πr) is Σ R_lm(source) S_lm(target)/(ρ(2l+1)), in
 the real basis too. Derivatives at the points are ladders on the expansions. Arrays have the axes
@@ -148,7 +148,7 @@ def _regular_waves(degree: int, offsets: jax.Array, size_parameter: jax.Array | 
 
 @cache
 def _legendre_weights(degree: int) -> np.ndarray:
-    """[l, weight, m] for r^l Y_lm/(x + iy)^m from the two degrees below (DLMF 14.10.3), or its start."""
+    """[l, weight, m] of the recurrence in l for r^l Y_lm/(x + iy)^m (DLMF 14.10.3)."""
     l, m = np.ogrid[: degree + 1, : degree + 1]
     below = m < l
     along = np.sqrt(np.where(below, (4 * l * l - 1) / np.maximum(l * l - m * m, 1), 0))
@@ -168,9 +168,8 @@ def _normalised_bessel(degree: int, z: jax.Array) -> jax.Array:
 @derivative_of(_normalised_bessel)
 def _normalised_bessel_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple:
     (z,), values = primals, _normalised_bessel(degree + 1, *primals)
-    return values[:-1], -z / (2 * leading_degrees(degree, z) + 3) * values[1:] * tangents[
-        0
-    ]  # DLMF 10.51.3
+    slopes = -z / (2 * leading_degrees(degree, z) + 3) * values[1:]  # DLMF 10.51.3
+    return values[:-1], slopes * tangents[0]
 
 
 @cache
@@ -188,7 +187,7 @@ def _lowerings(order: int) -> list[tuple[int, int]]:
 def _gradient(
     coeffs: jax.Array, axis: int, k: jax.Array | None, sizes: jax.Array, transposed: bool
 ) -> jax.Array:
-    """One component of the gradient of scaled R expansions [mode, group, column], at the same degree."""
+    """A component of the gradient of scaled R expansions [mode, group, column], at their degree."""
     down, up = (each.T if transposed else each for each in _ladders(degree_of(coeffs.T), axis))
     result = sum_of_gathers(down, coeffs) / sizes[:, None]
     return result if k is None else result + sum_of_gathers(up, coeffs) * (k * sizes * k)[:, None]
@@ -196,7 +195,7 @@ def _gradient(
 
 @cache
 def _ladders(degree: int, axis: int) -> list[sparse.sparray]:
-    """In the real basis: the term of the gradient that lowers the degree, and that which raises it."""
+    """In the real basis: the gradient's term that lowers the degree, and that which raises it."""
     (l, m), basis = modes(degree), real_basis(degree)
     cartesian_weights = [(0.5, 0, 0.5), (-0.5j, 0, 0.5j), (0, 1, 0)][axis]
     ladders = []

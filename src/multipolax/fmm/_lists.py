@@ -45,9 +45,10 @@ def side(positions: np.ndarray, home: np.ndarray, width: int) -> Side:
 def blocks(
     tree: Octree, points: Points, shape: tuple[int, int], mutual: bool, halved: bool
 ) -> Blocks:
-    """The direct sums. Unless `halved`, a mutual pair within a box is listed once: blocks of one."""
+    """The direct sums. Unless `halved`, blocks hold one pair, and each mutual pair occurs once."""
     count = int(points.is_source.sum())
-    first_target, tables = 0 if mutual else count, []
+    first_target = 0 if mutual else count
+    tables: list[tuple[np.ndarray, ...]] = []
     for level in tree.levels:
         pairs = level.direct[level.direct[:, 0] <= level.direct[:, 1]] if mutual else level.direct
         pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
@@ -74,7 +75,7 @@ def blocks(
             joined = joined[
                 (halves[source, 0] == 2) | (target_groups[target, 0] < source_groups[source, 0])
             ]
-        joined += [sum(len(table[end]) for table in tables) for end in (0, 1)] if tables else 0
+        joined += [sum(len(table[end]) for table in tables) for end in (0, 1)]
         tables.append((target_groups, source_groups, halves, joined.astype(np.int32)))
     targets, sources, halves, joined = map(np.concatenate, zip(*tables, strict=True))
     return Blocks(targets, sources, halves, joined, np.array(len(joined), np.int32))
@@ -115,17 +116,13 @@ def schedule(
             downward.append([_Batch(-1 - parent, -1 - child, outward, (2, len(vertical)), degree)])
             vertical.append(level.size)
 
-    passes, columns, bounds, length = (
-        [*upward, sideways, *downward],
-        [np.zeros((4, 0), np.int32)],
-        [],
-        0,
-    )
+    passes = [*upward, sideways, *downward]
+    columns, bounds, length = [np.zeros((4, 0), np.int32)], [], 0
     for batches in passes:
         bounds.append([length])
-        for number, width in enumerate(widths):
+        for rank, width in enumerate(widths):
             for batch in batches:
-                if np.searchsorted(allowed, batch.degree) == number:
+                if np.searchsorted(allowed, batch.degree) == rank:
                     columns.append(batch.padded(width))
                     length += columns[-1].shape[1]
             bounds[-1].append(length)
@@ -171,7 +168,7 @@ def with_spare_room(plan: Plan, like: Plan | None) -> Plan:
     """The plan on the device, with its lists as long as those of `like` if they all fit there."""
     if like is not None and plan.leaf_degree <= like.leaf_degree:
         raised = replace(plan, leaf_degree=like.leaf_degree)
-        if jax.tree.structure(raised) == jax.tree.structure(like) and _fits(raised, like):
+        if _fits(raised, like):
             plan = jax.tree.map(
                 lambda ours, theirs: _lengthened(ours, theirs.shape[:1]), raised, like
             )
@@ -189,13 +186,13 @@ def with_spare_room(plan: Plan, like: Plan | None) -> Plan:
 
     schedule = plan.schedule
     room = _SPARE_ENTRIES + _DISTANCES * _SPARE_LEVELS * max(schedule.widths)
-    lists = {
-        name: spare(getattr(schedule, name), int(_SPARE_SHARE * len(schedule.origins)) + room)
-        for name in ("origins", "destinations", "directions", "operators")
-    }
+    more = int(_SPARE_SHARE * len(schedule.origins)) + room
     schedule = replace(
         schedule,
-        **lists,
+        origins=spare(schedule.origins, more),
+        destinations=spare(schedule.destinations, more),
+        directions=spare(schedule.directions, more),
+        operators=spare(schedule.operators, more),
         bounds=spare(schedule.bounds, 2 * _SPARE_LEVELS),
         across=spare(schedule.across, _DISTANCES),
         vertical=spare(schedule.vertical, _SPARE_LEVELS),
@@ -214,13 +211,15 @@ def with_spare_room(plan: Plan, like: Plan | None) -> Plan:
 
 
 def _fits(plan: Plan, like: Plan) -> bool:
+    """Whether the two serve as many points in the same way, and no list of the first is longer."""
+
+    def outline(plan: Plan) -> tuple:
+        return jax.tree.structure(plan), len(plan.sources.positions), len(plan.targets.positions)
+
     pairs = zip(jax.tree.leaves(plan), jax.tree.leaves(like), strict=True)
-    places = (
-        (side.positions.shape for side in (each.sources, each.targets)) for each in (plan, like)
-    )
-    return all(
+    return outline(plan) == outline(like) and all(
         ours.shape[1:] == theirs.shape[1:] and ours.shape <= theirs.shape for ours, theirs in pairs
-    ) and list(next(places)) == list(next(places))
+    )
 
 
 def _lengthened(array: Array, length: Shape) -> np.ndarray:

@@ -95,7 +95,7 @@ def near_sum(
 
 
 def _contracted(sums: jax.Array, orders: tuple[int, int], back: bool) -> jax.Array:
-    """From [block, point, γ, kernel's part, moment's part, α, column] to [block, point, β, column]."""
+    """[block, point, γ, kernel's part, moment's part, α, column] to [block, point, β, column]."""
     if sums.shape[3] == 1:
         whole = sums[:, :, :, 0, 0]
     else:
@@ -121,9 +121,8 @@ def _green_derivatives(
     With g_n = (1/r d/dr)^n of it, they follow by McMurchie and Davidson's recurrence (1978).
     """
 
-    def apart() -> list[
-        jax.Array
-    ]:  # made anew within each kernel, which is cheaper than storing it
+    def apart() -> list[jax.Array]:
+        # Made anew within each kernel, which is cheaper than storing it.
         return [(here[axis] - there[axis])[:, :, None] for axis in range(3)]
 
     def squared_distance() -> jax.Array:

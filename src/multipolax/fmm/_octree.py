@@ -82,15 +82,10 @@ def build_octree(
     No box is smaller than leaf_sizes[0], and one larger than leaf_sizes[1] keeps all its children.
     """
     count = len(points.positions)
-    roles = np.array([[points.is_source.sum()], [points.is_target.sum()]], float)
-    zero, itself, no_pairs = (
-        np.zeros(1, int),
-        np.zeros((1, 2), np.int32),
-        np.zeros((0, 2), np.int32),
-    )
-    level = Level(
-        size, np.zeros((1, 3), int), zero, zero, zero + count, *roles, itself, no_pairs, no_pairs
-    )
+    sources, targets = (role.sum(keepdims=True, dtype=float) for role in points[1:3])
+    zero, itself = np.zeros(1, int), np.zeros((1, 2), np.int32)
+    root = np.zeros((1, 3), int), zero, zero, zero + count, sources, targets
+    level = Level(size, *root, neighbours=itself, translated=itself[:0], direct=itself[:0])
     tree, cost = Octree(corner, np.arange(count), [], 0), 0.0
     clearance = points.clearances.max(keepdims=True)
     while len(level.cells):

@@ -54,6 +54,7 @@ class Profile(NamedTuple):
     leaf_group: int  # points in a group that makes or reads an expansion
     block: tuple[int, int]  # targets and sources in a block of the direct sum
     degrees: int  # how many may be in use: each is one more kernel to compile
+    safety: float = _SAFETY  # by which the estimated error must undercut the tolerance
 
 
 def make_plan(job: Job, like: Plan | None = None) -> tuple[Plan, float]:
@@ -188,7 +189,7 @@ def _degrees(
 ) -> tuple[dict[int, dict[int, int]], np.ndarray]:
     """The degree for each depth and squared offset, and the few degrees that occur."""
     errors = _errors(job, tree, points)
-    budget = (job.tol / _SAFETY) ** 2 / min(max(len(errors), 1), _LEVELS_THAT_ADD_UP)
+    budget = (job.tol / job.profile.safety) ** 2 / min(max(len(errors), 1), _LEVELS_THAT_ADD_UP)
 
     def choose(allowed: np.ndarray, budget: float) -> dict[int, dict[int, int]] | None:
         chosen = {}
@@ -253,7 +254,7 @@ def _level_degrees(
     for depth, level in enumerate(tree.levels[1:], 1):
         passing = 0
         if held[-1] and kept[depth].any():
-            needed = passing_degree(level.size, _hardest_k(job, tree), reach, job.tol / _SAFETY**2)
+            needed = passing_degree(level.size, _hardest_k(job, tree), reach, job.tol / job.profile.safety / _SAFETY)
             passing = min(held[-1], needed)
         held.append(max([passing, *degrees.get(depth, {}).values()]))
     return held

@@ -1,6 +1,7 @@
 """The public sums: their checks, then one jitted call."""
 
 from functools import reduce
+from math import ceil, log
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,8 @@ from multipolax.fmm._tree import Tree, plans_of, require_planned_k, require_plan
 from multipolax.fmm._walk import Physics, rows_of
 
 DEFAULT_TOL = 1e-6
-# For each derivative that a call asks for, the degree rises by this, so that `tol` holds for it too.
-_DEGREES_PER_DERIVATIVE = 2
+# A derivative multiplies the error by about the degree, and each degree more divides it by this.
+_GAIN_PER_DEGREE = 2.1
 # Measured on one core: the work of a direct pair, which serves both of its points.
 _LAPLACE = Profile(pair_work=7, numbers=1, leaf_group=16, block=(16, 64), degrees=4)
 _HELMHOLTZ = Profile(pair_work=18, numbers=2, leaf_group=16, block=(16, 64), degrees=4)
@@ -65,7 +66,8 @@ def plan(
         *options,
         _HELMHOLTZ if options[0] else _LAPLACE,
     )
-    return tree_of(make_plan(job, like and plans_of(like, "like", particles=False)[0])[0])
+    earlier = None if like is None else plans_of(like, "like", particles=False)[0]
+    return tree_of(make_plan(job, earlier)[0])
 
 
 @public
@@ -238,7 +240,8 @@ def _sum(
     places = [require_planned_places(validity, planned, *each) for each in sides]
 
     orders = int(moments.shape[-1] > 1), order
-    physics = Physics(equation, extra_degrees=_DEGREES_PER_DERIVATIVE * sum(orders))
+    per_derivative = ceil(log(planned.schedule.degrees[-1], _GAIN_PER_DEGREE))
+    physics = Physics(equation, extra_degrees=per_derivative * sum(orders))
     expansions = 2 * len(planned.sizes) * rows_of(planned, physics) * moments.dtype.itemsize
     require_room("The tree", 2 * expansions, "Raise tol, or split the sum.")
     devices = None if mesh is None else usable_mesh(mesh)

@@ -117,7 +117,8 @@ def plans_of(tree: Tree, name: str, particles: bool) -> tuple[Plan, Plan | None]
 
 def k_reach(k: Array, size: Array) -> Array:
     """How far from its planned k a tree serves."""
-    return (jnp if is_traced((k, size)) else np).maximum(_K_SHARE * abs(k), 1 / size)
+    numpy = jnp if is_traced((k, size)) else np
+    return numpy.maximum(_K_SHARE * numpy.abs(k), 1 / size)
 
 
 def require_planned_k(validity: Validity, plan: Plan, k: Array) -> Array:
@@ -152,7 +153,7 @@ def require_planned_places(
         within,
         lambda _: (
             f"{name}[{np.argmin(excess <= 0)}] is not finite, or has left the margin of "
-            f"{float(plan.margin):.3g} about where the tree has it. Call plan again, with like=tree."
+            f"{float(plan.margin):.3g} about its planned place. Call plan again, with like=tree."
         ),
     )
     return substitute(positions, within, side.positions) if is_traced(within) else positions

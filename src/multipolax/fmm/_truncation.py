@@ -116,7 +116,7 @@ def level_errors(
     """The errors, and for each box the log of the squared far field that a target in it has had.
 
     `inherited` is that field from the levels above. The reference for the errors is all that the
-    level's targets receive from this distance or farther, so that every scale is accurate by itself.
+    level's targets receive from this distance or farther, so that each scale is accurate alone.
     """
     size, pairs, centres = level.size, level.translated, tree.centres(level)
     size_parameter = k * size if abs(k * size) > _STATIC else _STATIC + 0j

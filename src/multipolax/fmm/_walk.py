@@ -52,7 +52,7 @@ def rows_of(plan: Plan, physics: Physics) -> int:
 def coaxial_tables(plan: Plan, physics: Physics, k: jax.Array) -> list[jax.Array]:
     """For each degree in use, the packed coaxial matrices of every operator."""
     schedule, top = plan.schedule, plan.schedule.degrees[-1] + physics.extra_degrees
-    scalar = "laplace" if physics.equation == "laplace" else "helmholtz"
+    scalar: EquationName = "laplace" if physics.equation == "laplace" else "helmholtz"
 
     def matrices(kind: str, d: Array, scale: Array, scale_out: Array) -> jax.Array:
         operator = Translation(scalar, kind, 1, top, top, scaled=True, along_z=True)

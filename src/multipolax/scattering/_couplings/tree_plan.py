@@ -26,6 +26,8 @@ _GROWTH = 0.1
 _PAIR_COST = 0.9
 # A solve compiles a walk several times over, so it takes few degrees.
 _DEGREES = 3
+# The estimate takes each particle to answer as if a twin touched it, so it is safe by itself.
+_SAFETY = 0.7
 # Below this many pairs of a particle and a point, their direct sum is done before a tree compiles.
 _LEAST_FIELD_PAIRS = 10**7
 # A point takes as long through a tree as this many particles take directly (measured).
@@ -74,9 +76,8 @@ def particle_job(particle: Particle, positions: Array, tol: ArrayLike, margin: A
     radii = np.broadcast_to(known("radius", particle.radius), len(centres))
     allowed = radii + np.maximum(_GROWTH * radii, distance)
     numbers = 2 * (1 + particle.vector)
-    profile = Profile(
-        _PAIR_COST * numbers * float(work(particle.lmax)), numbers, 1, (1, 1), _DEGREES
-    )
+    pair_work = _PAIR_COST * numbers * float(work(particle.lmax))
+    profile = Profile(pair_work, numbers, 1, (1, 1), _DEGREES, _SAFETY)
     return Job(centres, None, k, tolerance, distance, profile, allowed, particle.lmax)
 
 

@@ -17,8 +17,8 @@ from multipolax._base.types import Array, Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering import _balancing as balancing
 
-# The balance follows 1/√T down to degrees whose g is this many bits above the least, so that
-# the field that excites a transparent particle, which its gradient needs, still counts in the residual.
+# The balance follows 1/√T down to degrees whose g is this many bits above the least, so that the
+# field that excites a transparent particle, which its gradient needs, still counts in the residual.
 _WEAKEST = 10
 
 
