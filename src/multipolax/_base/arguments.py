@@ -14,6 +14,8 @@ from multipolax._base.types import Array, ArrayLike, Shape
 
 MAX_DEGREE = 256
 MAX_DENSE_DEGREE = 128
+# A lone sphere takes time and memory linear in its degree. This is the highest that is tested.
+MAX_SPHERE_DEGREE = 20_000
 
 Choice = TypeVar("Choice", bound=str | int)
 
@@ -46,6 +48,19 @@ def degree(name: str, value: object, *, least: int = 0, dense: bool = False) -> 
             f"{name} is {number}, but the limit{scope} is {limit}. {remedy}, or lower the degree."
         )
     return number
+
+
+def sphere_degree(value: object, vector: bool) -> int:
+    """The static degree of a sphere's T-matrix."""
+    if (lmax := integer("lmax", value, int(vector))) > MAX_SPHERE_DEGREE:
+        raise ValueError(f"lmax is {lmax}, but the limit for a sphere is {MAX_SPHERE_DEGREE}.")
+    return lmax
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False (a static value), got {value!r}.")
+    return bool(value)
 
 
 def option(name: str, value: object, choices: Sequence[Choice], hint: str = "") -> Choice:

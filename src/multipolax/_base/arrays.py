@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from multipolax._base.types import Array
@@ -72,6 +73,13 @@ def broadcast_like(values: Array, other: Array) -> jax.Array:
 
 def ceil_div(total: int, size: int) -> int:
     return -(-total // size)
+
+
+def in_precision_of(model: Array, *arrays: jax.Array) -> list[jax.Array]:
+    """Real or complex arrays, rounded to the precision of another."""
+    real = model.real.dtype
+    complex_type = np.result_type(real, np.complex64)
+    return [each.astype(complex_type if jnp.iscomplexobj(each) else real) for each in arrays]
 
 
 def abs_squared(values: jax.Array) -> jax.Array:
@@ -151,3 +159,12 @@ def divided(value: jax.Array, *divisors: Array) -> jax.Array:
         inverse = 1 / lax.stop_gradient(divisor)
         value = value / (divisor * inverse) * inverse
     return value
+
+
+@custom_vmap
+def largest_in_batch(counts: jax.Array) -> jax.Array:
+    """The maximum, over the axes of a `vmap` too, so that a loop or a branch stays a single one."""
+    return jnp.max(counts, initial=0)
+
+
+largest_in_batch.def_vmap(lambda size, batched, counts: (largest_in_batch(counts), False))

@@ -31,8 +31,8 @@ def replicated(tree: Pytree) -> Pytree:
 
 
 def on_each_device(
-    function: Callable[..., jax.Array], depth: int, arrays: Sequence[jax.Array], shared: object = ()
-) -> jax.Array:
+    function: Callable[..., Result], depth: int, arrays: Sequence[jax.Array], shared: object = ()
+) -> Result:
     """`function(shared, *arrays)` on each device's share of `depth` broadcasting batch axes.
 
     The function may not close over arrays: those that every device needs whole go into `shared`.

@@ -254,7 +254,9 @@ def _level_degrees(
     for depth, level in enumerate(tree.levels[1:], 1):
         passing = 0
         if held[-1] and kept[depth].any():
-            needed = passing_degree(level.size, _hardest_k(job, tree), reach, job.tol / job.profile.safety / _SAFETY)
+            needed = passing_degree(
+                level.size, _hardest_k(job, tree), reach, job.tol / job.profile.safety / _SAFETY
+            )
             passing = min(held[-1], needed)
         held.append(max([passing, *degrees.get(depth, {}).values()]))
     return held

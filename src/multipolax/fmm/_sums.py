@@ -5,7 +5,6 @@ from math import ceil, log
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
@@ -89,9 +88,9 @@ def laplace(
         >>> np.round(4 * np.pi * potential, 12)
         Array([1.5, 0.5], dtype=float64)
     """
-    moments = _scalar_moments(charges, dipoles)
+    moments, order = _scalar_moments(charges, dipoles), arguments.flag("gradient", gradient)
     parts = jnp.stack([moments.real, moments.imag]) if jnp.iscomplexobj(moments) else moments
-    values = _sum("laplace", sources, parts, 0.0, targets, _order(gradient), tol, tree, mesh)
+    values = _sum("laplace", sources, parts, 0.0, targets, order, tol, tree, mesh)
     values = lax.complex(*values) if jnp.iscomplexobj(moments) else values
     return (values[..., 0], values[..., 1:]) if gradient else values[..., 0]
 
@@ -126,8 +125,9 @@ def helmholtz(
     Returns:
         The field, (..., targets), and if asked its gradient, (..., targets, 3).
     """
-    moments = _scalar_moments(charges, dipoles).astype(complex)
-    values = _sum("helmholtz", sources, moments, k, targets, _order(gradient), tol, tree, mesh)
+    moments, order = _scalar_moments(charges, dipoles), arguments.flag("gradient", gradient)
+    moments = moments.astype(complex)
+    values = _sum("helmholtz", sources, moments, k, targets, order, tol, tree, mesh)
     return (values[..., 0], values[..., 1:]) if gradient else values[..., 0]
 
 
@@ -168,12 +168,6 @@ def maxwell(
     )
     field = potential[..., 0].mT + divided(divergence_gradient, k, k)
     return validity.mark(field, field.ndim)
-
-
-def _order(gradient: bool) -> int:
-    if not isinstance(gradient, bool | np.bool_):
-        raise TypeError(f"gradient must be True or False (a static value), got {gradient!r}.")
-    return int(gradient)
 
 
 def _scalar_moments(charges: ArrayLike | None, dipoles: ArrayLike | None) -> jax.Array:
@@ -239,7 +233,7 @@ def _sum(
     )
     places = [require_planned_places(validity, planned, *each) for each in sides]
 
-    orders = int(moments.shape[-1] > 1), order
+    orders = int(moments.shape[-1] > 1), int(order)
     per_derivative = ceil(log(planned.schedule.degrees[-1], _GAIN_PER_DEGREE))
     physics = Physics(equation, extra_degrees=per_derivative * sum(orders))
     expansions = 2 * len(planned.sizes) * rows_of(planned, physics) * moments.dtype.itemsize

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import take
+from multipolax._base.arrays import in_precision_of, take
 from multipolax._base.modes import mode_count
 from multipolax._base.scaling import regular_factor, singular_factor
 from multipolax._base.types import Array
@@ -102,6 +102,7 @@ def walk(
     angles = distance_and_angles(jnp.asarray(offsets, plan.sizes.dtype))[1]
     phases = euler.multiples(schedule.degrees[-1] + physics.extra_degrees, angles)
     phases = jnp.moveaxis(phases, -1, 0)  # [direction, multiple, cos or sin, angle]
+    phases, *tables = in_precision_of(multipoles, phases, *tables)
 
     def run_tile(number: int, across: jax.Array, start: jax.Array, buffer: jax.Array) -> jax.Array:
         degree, width = schedule.degrees[number] + physics.extra_degrees, schedule.widths[number]

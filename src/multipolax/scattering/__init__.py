@@ -7,6 +7,8 @@ from multipolax.scattering._couplings.grid import Grid
 from multipolax.scattering._couplings.tree_plan import plan
 from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._particles.spheres import (
+    conducting_sphere,
+    elastic_sphere,
     fluid_sphere,
     hard_sphere,
     layered_sphere,
@@ -16,18 +18,24 @@ from multipolax.scattering._particles.spheres import (
 from multipolax.scattering._particles.tmatrix import CrossSections, TMatrix
 from multipolax.scattering._solver.cluster_tmatrix import cluster_tmatrix
 from multipolax.scattering._solver.solve import solve
+from multipolax.scattering._sources.beam import GaussianBeam
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
+from multipolax.scattering._sources.superposition import Superposition
 
 __all__ = [
     "CrossSections",
     "Dipole",
+    "GaussianBeam",
     "Grid",
     "PlaneWave",
     "PointSource",
     "Solution",
+    "Superposition",
     "TMatrix",
     "cluster_tmatrix",
+    "conducting_sphere",
+    "elastic_sphere",
     "fluid_sphere",
     "hard_sphere",
     "layered_sphere",

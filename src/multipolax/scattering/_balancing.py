@@ -13,9 +13,15 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import binary_exponent, length, power_of_two
-from multipolax._base.ladders import GradientFactors, dot_components, gradient_components
-from multipolax._base.modes import mode_count, per_mode
+from multipolax._base.ladders import (
+    GradientFactors,
+    dot_components,
+    gradient_components,
+    vector_gradient_components,
+)
+from multipolax._base.modes import degree_of, mode_count, per_mode
 from multipolax._base.tangents import derivative_of, displacement
+from multipolax._base.types import Tangent
 from multipolax._operators.translation.coaxial_coefficients import RadialValues
 from multipolax.special._bessel import least_argument, scaled_radial
 from multipolax.special._harmonics import harmonics
@@ -45,6 +51,14 @@ def gradient_factors(family: str, exponents: jax.Array, lmax: int) -> GradientFa
     return GradientFactors(power_of_two(steps), power_of_two(-below))
 
 
+def gradient(family: str, exponents: jax.Array, coeffs: jax.Array, lmax: int) -> list[jax.Array]:
+    """The components of ∇/k on balanced R or S coefficients (..., P, modes), up to degree lmax."""
+    factors = gradient_factors(family, exponents, lmax + 1)
+    if coeffs.shape[-2] == 2:
+        return vector_gradient_components(coeffs, lmax, factors, np.ones((), np.int8))
+    return gradient_components(coeffs, lmax, factors.with_component_axis())
+
+
 def scaled_hankel(top: int, z: jax.Array, exponents: jax.Array) -> tuple[RadialValues, jax.Array]:
     """h⁽¹⁾_q(z)·γ^q up to q = top, and the factors 1/(g_l γ^l) that balance them.
 
@@ -70,9 +84,20 @@ def outgoing_waves(lmax: int, x: jax.Array, k: jax.Array, exponents: jax.Array) 
 
 @derivative_of(outgoing_waves)
 def _outgoing_waves_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
-    (x, k, exponents), (dx, dk, _) = primals, tangents
-    waves = outgoing_waves(lmax + 1, *primals)
-    step = displacement(False, x, k, dx, dk)
-    parts = gradient_components(waves, lmax, gradient_factors("S", exponents, lmax), waves=True)
+    return waves_and_change("S", outgoing_waves(lmax + 1, *primals), *primals, *tangents[:2])
+
+
+def waves_and_change(
+    family: str,
+    waves: jax.Array,
+    x: jax.Array,
+    k: jax.Array,
+    exponents: jax.Array,
+    dx: Tangent,
+    dk: Tangent,
+) -> tuple[jax.Array, jax.Array]:
+    """Balanced waves and their derivative, from the same at one degree more."""
+    lmax, step = degree_of(waves) - 1, displacement(False, x, k, dx, dk)
+    parts = gradient_components(waves, lmax, gradient_factors(family, exponents, lmax), waves=True)
     change = dot_components(jnp.zeros_like(x) if step is None else step, parts)
     return waves[..., : mode_count(lmax)], change

@@ -11,9 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 
-from multipolax._base.arrays import abs_squared, pad_last, powers, reciprocal, times_real
+from multipolax._base.arrays import (
+    abs_squared,
+    largest_in_batch,
+    pad_last,
+    powers,
+    reciprocal,
+    times_real,
+)
 from multipolax._base.tangents import derivative_of
 from multipolax._base.types import Array, Radial
 
@@ -82,7 +88,7 @@ def bessel_ratios(
     past_turning_point = jnp.maximum(size, lmax) + _AIRY_WIDTHS * jnp.cbrt(size)
     damped = jnp.sqrt(lmax**2 + _FORGOTTEN * size**2 / (jnp.abs(z.imag) + rounding))
     start = jnp.minimum(past_turning_point, damped) + _SPARE_DEGREES
-    top = _largest(jnp.where(needed & jnp.isfinite(size), start, 0).astype(jnp.int32))
+    top = largest_in_batch(jnp.where(needed & jnp.isfinite(size), start, 0).astype(jnp.int32))
 
     def descend(state: tuple) -> tuple:
         count, above, ratios = state  # the degree is count − 1
@@ -95,15 +101,6 @@ def bessel_ratios(
     blank = jnp.zeros_like(z)
     state = top, blank, jnp.broadcast_to(blank, (lmax + 1, *z.shape))
     return lax.while_loop(lambda state: state[0] > 0, descend, state)[2]
-
-
-@custom_vmap
-def _largest(counts: jax.Array) -> jax.Array:
-    """The maximum, over the axes of a `vmap` too, so that a loop or a branch stays a single one."""
-    return jnp.max(counts, initial=0)
-
-
-_largest.def_vmap(lambda size, batched, counts: (_largest(counts), False))
 
 
 def odd_numbers(lmax: int, like: jax.Array) -> np.ndarray:
@@ -145,7 +142,7 @@ def _hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
         bessel = -1j * scales * reciprocal(jnp.where(mirrored, wronskian, 1))
         return jnp.where(mirrored, (2 * bessel - here).conj(), here)
 
-    return lax.cond(_largest(mirrored.astype(jnp.int32)) > 0, through_bessel, lambda: here)
+    return lax.cond(largest_in_batch(mirrored.astype(jnp.int32)) > 0, through_bessel, lambda: here)
 
 
 def _bessel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:

@@ -11,6 +11,7 @@ from jax import lax
 
 from multipolax._base.arrays import ceil_div, take
 from multipolax._base.sharding import Pytree, on_each_device
+from multipolax._base.tracing import Result
 from multipolax._base.types import Array
 
 # Wave values held at once: 2 MB, which stays in the cache.
@@ -39,21 +40,21 @@ def in_chunks(
 
 
 def over_points(
-    function: Callable[[Pytree, jax.Array], jax.Array], shared: Pytree, cost: int, points: jax.Array
-) -> jax.Array:
+    function: Callable[[Pytree, jax.Array], Result], shared: Pytree, cost: int, points: jax.Array
+) -> Result:
     """`function(shared, [point, 3])` on (*points, 3), piece by piece; it gives (*points, ...)."""
 
-    def on_share(shared: Pytree, points: jax.Array) -> jax.Array:
+    def on_share(shared: Pytree, points: jax.Array) -> Result:
         listed = points.reshape(prod(points.shape[:-1]), 3)
         result = _in_chunks(partial(function, shared), cost, 1, listed)
-        return result.reshape(*points.shape[:-1], *result.shape[1:])
+        return jax.tree.map(lambda each: each.reshape(points.shape[:-1] + each.shape[1:]), result)
 
     return on_each_device(on_share, points.ndim - 1, [points], shared)
 
 
 def _in_chunks(
-    function: Callable[..., jax.Array], cost: int, depth: int, *arrays: jax.Array
-) -> jax.Array:
+    function: Callable[..., Result], cost: int, depth: int, *arrays: jax.Array
+) -> Result:
     shape = jnp.broadcast_shapes(*(array.shape[:depth] for array in arrays))
     if prod(shape) * cost <= _CHUNK or max(shape, default=0) <= _LEAST_ELEMENTS:
         return function(*arrays)
@@ -63,12 +64,14 @@ def _in_chunks(
     order = np.minimum(np.arange(pieces * size), shape[axis] - 1).reshape(pieces, size)
 
     @jax.checkpoint
-    def piece(at: jax.Array) -> jax.Array:
+    def piece(at: jax.Array) -> Result:
         taken = (take(array, at, axis) if array.shape[axis] > 1 else array for array in arrays)
-        return jnp.moveaxis(function(*taken), axis, 0)
+        return jax.tree.map(lambda each: jnp.moveaxis(each, axis, 0), function(*taken))
 
-    results = lax.map(piece, order.astype(np.int32))
-    return jnp.moveaxis(results.reshape(-1, *results.shape[2:])[: shape[axis]], 0, axis)
+    def joined(results: jax.Array) -> jax.Array:
+        return jnp.moveaxis(results.reshape(-1, *results.shape[2:])[: shape[axis]], 0, axis)
+
+    return jax.tree.map(joined, lax.map(piece, order.astype(np.int32)))
 
 
 def contract(components: jax.Array, waves: jax.Array) -> jax.Array:

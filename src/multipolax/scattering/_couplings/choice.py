@@ -32,6 +32,8 @@ _USUAL_STEPS = 25
 # A tree takes longer to compile, so "auto" takes it only for this many particles, and if it
 # leaves at most this share of the work.
 _LEAST_FOR_A_TREE, _TREE_GAIN = 1000, 0.5
+# From this residual up, rounding to float32 is far below it, and speeds a tree's products.
+_SINGLE_PRECISION_TOL = 5e-5
 # Arrays of the size of the matrix that a direct solve holds at its peak.
 _DIRECT_COPIES = 4
 # "auto" leaves most of the memory to the rest of the program.
@@ -66,15 +68,10 @@ def choose(positions: ArrayLike | Grid, request: Request) -> tuple[Coupling, str
         raise ValueError(
             f'A mesh shares the work of method="iterative" or "fmm"; "{method}" runs on one device.'
         )
-    if request.tree is not None:
-        if method not in ("auto", "fmm"):
-            raise ValueError(f'A tree serves method="fmm", but the method is "{method}".')
-        return TreeCoupling(mesh, *plans_of(request.tree, "tree", particles=True)), "fmm"
-    if method == "fmm":
-        job = particle_job(request.particle, request.centres, request.tol, 0)
-        return TreeCoupling(mesh, make_plan(job)[0]), "fmm"
-    if method == "auto" and not isinstance(positions, Grid) and (plan := _plan_if_faster(request)):
-        return TreeCoupling(mesh, plan), "fmm"
+    if plans := _plans(request, method, isinstance(positions, Grid)):
+        tol = on_host(request.tol)
+        coarse = not is_traced(tol) and bool(tol >= _SINGLE_PRECISION_TOL)
+        return TreeCoupling(mesh, *plans, single_precision=coarse), "fmm"
     if mesh is not None:
         return AllPairs(mesh), "iterative"
     if isinstance(positions, Grid) and method in ("auto", "fft"):
@@ -90,6 +87,18 @@ def choose(positions: ArrayLike | Grid, request: Request) -> tuple[Coupling, str
     if method == "auto":
         method = "direct" if _direct_is_faster(request) else "iterative"
     return AllPairs(None), method
+
+
+def _plans(request: Request, method: str, on_grid: bool) -> tuple[Plan, Plan | None] | None:
+    """Those of the tree, if the solve is to use one."""
+    if request.tree is not None:
+        if method not in ("auto", "fmm"):
+            raise ValueError(f'A tree serves method="fmm", but the method is "{method}".')
+        return plans_of(request.tree, "tree", particles=True)
+    if method == "fmm":
+        return make_plan(particle_job(request.particle, request.centres, request.tol, 0))[0], None
+    plan = _plan_if_faster(request) if method == "auto" and not on_grid else None
+    return None if plan is None else (plan, None)
 
 
 def _plan_if_faster(request: Request) -> Plan | None:

@@ -25,6 +25,7 @@ from multipolax.scattering._couplings.pair_translation import PairTranslation
 from multipolax.scattering._couplings.protocol import Coupling
 from multipolax.scattering._overlap import deepest_overlaps, require_no_overlap
 from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._quantities import Quantity
 
 # Unit spheres at this spacing are well apart.
 STAND_IN_SPACING = 3.0
@@ -109,9 +110,14 @@ class FreeSpace(Coupling):
         return take(blocks, polarizations[:, None] ^ polarizations, 3).transpose(1, 3, 5, 0, 4, 2)
 
     def field(
-        self, cluster: Cluster, radii: jax.Array, scattered: jax.Array, points: jax.Array
+        self,
+        quantity: Quantity,
+        cluster: Cluster,
+        radii: jax.Array,
+        scattered: jax.Array,
+        points: jax.Array,
     ) -> jax.Array:
-        return radiation.near_field(cluster, radii, scattered, points)
+        return radiation.near_field(quantity, cluster, radii, scattered, points)
 
     def far_field(self, cluster: Cluster, scattered: jax.Array, directions: jax.Array) -> jax.Array:
         return radiation.far_field(cluster, scattered, directions)

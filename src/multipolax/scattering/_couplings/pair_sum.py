@@ -15,7 +15,7 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 
 from multipolax._base.arrays import broadcast_like
-from multipolax._base.ladders import dot_components, gradient_components, vector_gradient_components
+from multipolax._base.ladders import dot_components
 from multipolax._base.modes import conjugate_harmonics, mode_count, resize
 from multipolax._base.tangents import displacement
 from multipolax._base.transposes import with_transpose
@@ -72,12 +72,7 @@ def displaced(
     step: jax.Array, exponents: jax.Array, coeffs: jax.Array, family: str, lmax: int
 ) -> jax.Array:
     """D on balanced R or S coefficients, up to degree lmax."""
-    factors = balancing.gradient_factors(family, exponents, lmax + 1)
-    if coeffs.shape[-2] == 2:
-        parts = vector_gradient_components(coeffs, lmax, factors, np.ones((), np.int8))
-    else:
-        parts = gradient_components(coeffs, lmax, factors.with_component_axis())
-    return dot_components(step[..., None, :], parts)
+    return dot_components(step[..., None, :], balancing.gradient(family, exponents, coeffs, lmax))
 
 
 @dataclass(frozen=True)

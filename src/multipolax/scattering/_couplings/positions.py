@@ -13,6 +13,12 @@ def checked_positions(particles: TMatrix, positions: ArrayLike | Grid) -> Array:
             f"particles must be a TMatrix, got {type(particles).__name__}. "
             "Join several with TMatrix.stack."
         )
+    if particles.lmax > arguments.MAX_DEGREE:
+        raise ValueError(
+            f"The particles have lmax {particles.lmax}, but the limit for a solve is "
+            f"{arguments.MAX_DEGREE}. A lone sphere of a higher degree has average_cross_sections "
+            "and average_mueller."
+        )
     centres = (
         positions.positions
         if isinstance(positions, Grid)

@@ -1,19 +1,35 @@
 """All that the solver knows of how waves pass from particle to particle, and on to an observer."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from multipolax._base.arrays import length, take
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import over_points
 from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._overlap import intrusion
 from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._quantities import Quantity
+
+
+class Location(NamedTuple):
+    """For each point, the particle that holds it, or any other if none does."""
+
+    particle: jax.Array
+    centre: jax.Array
+    radius: jax.Array
+    phase: jax.Array  # of the field there, over that in the particle's own place
+
+
+def location_in(positions: jax.Array, radii: jax.Array, numbers: jax.Array) -> Location:
+    centres = take(positions, numbers, 0)
+    return Location(numbers, centres, take(radii, numbers), jnp.ones_like(numbers, complex))
 
 
 class Coupling(ABC):
@@ -58,18 +74,24 @@ class Coupling(ABC):
         """The coupling made ready, outside `jit`, for a field at these points."""
         return self
 
-    def outside(self, cluster: Cluster, radii: jax.Array, points: jax.Array) -> jax.Array:
-        """Which of (*points, 3) lie outside every particle."""
+    def locate(self, cluster: Cluster, radii: jax.Array, points: jax.Array) -> Location:
+        """Where (*points, 3) lie."""
 
-        def outside_all(spheres: tuple, points: jax.Array) -> jax.Array:
-            return (intrusion(points[:, None], *spheres) <= 0).all(-1)
+        def among_all(spheres: tuple, points: jax.Array) -> Location:
+            centres, radii = lax.stop_gradient(spheres)
+            depths = radii - length(lax.stop_gradient(points)[:, None] - centres)
+            return location_in(spheres[0], spheres[1], jnp.argmax(depths, -1))
 
-        spheres = cluster.positions, radii
-        return over_points(outside_all, spheres, len(cluster.positions), lax.stop_gradient(points))
+        return over_points(among_all, (cluster.positions, radii), len(radii), points)
 
     @abstractmethod
     def field(
-        self, cluster: Cluster, radii: jax.Array, scattered: jax.Array, points: jax.Array
+        self,
+        quantity: Quantity,
+        cluster: Cluster,
+        radii: jax.Array,
+        scattered: jax.Array,
+        points: jax.Array,
     ) -> jax.Array:
         """The scattered field (*points, ..., components). Within the radii it must be finite."""
 

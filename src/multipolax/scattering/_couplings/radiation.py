@@ -13,23 +13,21 @@ from multipolax._operators.fields.components import to_components
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._overlap import intrusion
+from multipolax.scattering._quantities import Quantity, components_of
 from multipolax.special._harmonics import harmonics
 
 
-def cartesian_components(cluster: Cluster, scattered: jax.Array) -> jax.Array:
+def cartesian_components(quantity: Quantity, cluster: Cluster, scattered: jax.Array) -> jax.Array:
     """Balanced scalar S coefficients (..., particles, components, modes) of the scattered field."""
-    if not cluster.vector:
-        return scattered
-    return to_components(
-        scattered, balancing.gradient_factors("S", cluster.exponents, cluster.lmax)
-    )
+    factors = balancing.gradient_factors("S", cluster.exponents, cluster.lmax)
+    return components_of(quantity, scattered, factors)
 
 
 def near_field(
-    cluster: Cluster, radii: jax.Array, scattered: jax.Array, points: jax.Array
+    quantity: Quantity, cluster: Cluster, radii: jax.Array, scattered: jax.Array, points: jax.Array
 ) -> jax.Array:
     """The field (*points, ..., components). A point inside a particle is moved to its surface."""
-    components = cartesian_components(cluster, scattered)
+    components = cartesian_components(quantity, cluster, scattered)
 
     def at(shared: tuple, points: jax.Array) -> jax.Array:
         cluster, radii, components = shared

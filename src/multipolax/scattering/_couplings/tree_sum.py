@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import power_of_two, unfused
+from multipolax._base.arrays import in_precision_of, power_of_two, unfused
 from multipolax._base.modes import leading_degrees, mode_count, modes
 from multipolax._base.record import pytree, static
 from multipolax._base.scaling import running_product
@@ -24,14 +24,17 @@ from multipolax.fmm._walk import Physics, coaxial_tables, rows_of, walk
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._couplings.pair_translation import PairTranslation
 
-# Particles in a tile to or from their boxes, and the most pairs in a tile. Neither is a power of
-# two, whose strides would make a transposed tile fall on few lines of the cache.
+# Particles in a tile to or from their boxes, and the most pairs in a tile, in double precision.
+# Neither is a power of two, whose strides would put a transposed tile on few lines of the cache.
 _LEAF_WIDTH, _MOST_PAIRS = 24, 56
 
 
 @pytree
 class TreeSum:
-    """If the plan has targets of its own, they follow the sources in the cluster."""
+    """If the plan has targets of its own, they follow the sources in the cluster.
+
+    The kernels run in the precision of the coefficients, and distances in that of the positions.
+    """
 
     plan: Plan
     shares: int = static()
@@ -87,10 +90,11 @@ class TreeSum:
         upward, polarizations = operator.kind == "SS", 1 + operator.vector
         lmax = operator.lmax if upward else operator.lmax_out
         degrees = np.repeat(modes(lmax)[0], polarizations)
+        width = _widened(_LEAF_WIDTH, given)
 
         def add(start: jax.Array, total: jax.Array) -> jax.Array:
-            particles, counted = piece_of(side.groups[:, 0], start, _LEAF_WIDTH, side.used)
-            boxes = piece_of(side.boxes, start, _LEAF_WIDTH, side.used)[0]
+            particles, counted = piece_of(side.groups[:, 0], start, width, side.used)
+            boxes = piece_of(side.boxes, start, width, side.used)[0]
             sizes, exponents = (
                 read_rows(self.plan.sizes, boxes),
                 read_rows(cluster.exponents, particles),
@@ -102,14 +106,15 @@ class TreeSum:
             origins, destinations, t = (
                 (particles, boxes, -outward) if upward else (boxes, particles, outward)
             )
+            t, k, sizes, factors = in_precision_of(given, t, cluster.k, sizes, factors)
 
             tile = as_tile(read_rows(given, origins, mode_count(operator.lmax) * polarizations))
             tile = unfused(times_factor)(tile, factors, degrees) if upward else tile
-            tile = operator.on_tile(tile, t, jnp.broadcast_to(cluster.k, sizes.shape), sizes, sizes)
+            tile = operator.on_tile(tile, t, jnp.broadcast_to(k, sizes.shape), sizes, sizes)
             tile = tile if upward else unfused(times_factor)(tile, factors, degrees)
             return add_rows(total, jnp.where(counted, destinations, len(total)), from_tile(tile))
 
-        return strided_loop(0, side.used, _LEAF_WIDTH, (0, 1), add, total)
+        return strided_loop(0, side.used, width, (0, 1), add, total)
 
     def _near(
         self,
@@ -120,7 +125,7 @@ class TreeSum:
         share: jax.Array,
     ) -> jax.Array:
         plan, columns = self.plan, sent.shape[-1]
-        width = min(translation.pairs_in_a_tile(columns), _MOST_PAIRS)
+        width = _widened(min(translation.pairs_in_a_tile(columns), _MOST_PAIRS), sent)
         places = [
             jnp.concatenate([each.positions, each.exponents], 1) for each in (receivers, senders)
         ]
@@ -135,17 +140,23 @@ class TreeSum:
             t = jnp.where(
                 (t == 0).all(-1, keepdims=True) | ~counted[:, None], 1 / abs(senders.k), t
             )
+            t, k, exponents = in_precision_of(sent, t, senders.k, exponents)
             tiles = [as_tile(read_rows(sent, end)) for end in ends]
             ends = [jnp.where(counted, end, len(total)) for end in ends]
             if not plan.mutual:
-                arrived = translation.one_tile(tiles[1], t, senders.k, exponents)
+                arrived = translation.one_tile(tiles[1], t, k, exponents)
                 return add_rows(total, ends[0], from_tile(arrived))
-            both = translation.both_ways(tiles.__getitem__, t, senders.k, exponents, counted)
+            both = translation.both_ways(tiles.__getitem__, t, k, exponents, counted)
             return add_rows(total, jnp.stack(ends), _ends_first(both))
 
         rows = mode_count(translation.lmax_out) * (1 + translation.vector)
         total = jnp.zeros_like(sent, shape=(len(receivers.positions), rows, columns))
         return strided_loop(0, plan.near.used, width, (share, self.shares), add_pairs, total)
+
+
+def _widened(width: int, values: jax.Array) -> int:
+    """A tile holds twice as many numbers in single precision."""
+    return width * np.dtype(np.complex128).itemsize // values.dtype.itemsize
 
 
 def near_pairs(plan: Plan, start: jax.Array, width: int) -> tuple[jax.Array, jax.Array, jax.Array]:

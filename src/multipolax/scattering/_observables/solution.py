@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 
-from multipolax._base import quantities
+from multipolax._base import arguments, quantities
 from multipolax._base.modes import from_internal
 from multipolax._base.record import Record, unchecked
 from multipolax._base.sharding import public
@@ -15,8 +16,10 @@ from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
 from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.cross_sections import cross_sections, intensities
+from multipolax.scattering._observables.forces import forces, torques
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.tmatrix import CrossSections
+from multipolax.scattering._quantities import Quantity
 
 
 class Solution(Record):
@@ -41,19 +44,36 @@ class Solution(Record):
         raise TypeError("A Solution comes from `solve`.")
 
     @public
-    def field(self, points: ArrayLike) -> jax.Array:
-        """The scattered field, in memory that does not grow with points × particles.
+    def field(self, points: ArrayLike, *, total: bool = False) -> jax.Array:
+        """The pressure or the electric field, in memory that does not grow with points × particles.
 
-        Points inside a circumscribing sphere give NaN. Mask them with `jnp.where` before any other
-        arithmetic, and the gradients stay finite.
+        The scattered field is NaN inside a circumscribing sphere. Mask it with `jnp.where` before
+        any other arithmetic, and the gradients stay finite.
 
         Args:
             points: Shape (*points, 3).
+            total: Whether to add the incident wave, and to give the field inside spheres too. That
+                is zero in an impenetrable one. It stays NaN in any other particle and at a source.
 
         Returns:
             Shape (..., *points) for sound, (..., *points, 3) for light.
         """
-        return self._at_points(fields.scattered_field, points)
+        quantity: Quantity = "electric" if self._state.cluster.vector else "pressure"
+        return self._at_points(quantity, total, points)
+
+    @public
+    def magnetic_field(self, points: ArrayLike, *, total: bool = False) -> jax.Array:
+        """For light, H times the host's impedance, (..., *points, 3); otherwise as `field`."""
+        if not self._state.cluster.vector:
+            raise ValueError("Sound has no magnetic field. Use velocity.")
+        return self._at_points("magnetic", total, points)
+
+    @public
+    def velocity(self, points: ArrayLike, *, total: bool = False) -> jax.Array:
+        """For sound, v times the host's density and speed, (..., *points, 3); as `field`."""
+        if self._state.cluster.vector:
+            raise ValueError("Light has no particle velocity. Use magnetic_field.")
+        return self._at_points("velocity", total, points)
 
     @public
     def far_field(self, directions: ArrayLike) -> jax.Array:
@@ -79,6 +99,40 @@ class Solution(Record):
         )
         return CrossSections(*(validity.mark(each, 0) for each in self._each(cross_sections)))
 
+    @public
+    def forces(self) -> jax.Array:
+        """The time-averaged force on each particle, (..., particles, 3), in a lossless host.
+
+        It is divided by the energy density of a plane wave of unit amplitude, so it is in length²,
+        and a lone sphere feels its cross section for radiation pressure.
+
+        Examples:
+            >>> black = mx.scattering.mie_sphere(1.0, 0.01, 1 + 0.1j, lmax=2)
+            >>> light = mx.scattering.PlaneWave([0, 0, 1], [1, 0, 0])
+            >>> lit = mx.scattering.solve(black, [[0, 0, 0]], light)
+            >>> round(float(lit.forces()[0, 2] / lit.cross_sections().absorption), 5)
+            1.0
+        """
+        validity = Validity()
+        self._require_lossless(validity, "forces")
+        force, complete = self._each(forces)
+        validity.require(
+            on_host(complete),
+            lambda _: (
+                "A force needs the incident wave at one degree above the particles', which an "
+                "array of coefficients lacks. Give a wave, or raise lmax until the last degree is "
+                "negligible."
+            ),
+        )
+        return validity.mark(force, 2)
+
+    @public
+    def torques(self) -> jax.Array:
+        """The torque on each particle about its origin, in length³; otherwise as `forces`."""
+        validity = Validity()
+        self._require_lossless(validity, "torques")
+        return validity.mark(self._each(torques), 2)
+
     def _require_lossless(self, validity: Validity, what: str) -> None:
         k = self._state.cluster.k
         quantities.require_lossless(
@@ -91,15 +145,20 @@ class Solution(Record):
             function = jax.vmap(function, (0, *[None] * len(shared)))
         return function(self._state, *shared)
 
-    def _at_points(self, function: Callable, points: ArrayLike) -> jax.Array:
+    def _at_points(self, quantity: Quantity, total: bool, points: ArrayLike) -> jax.Array:
         validity, of_all, state = Validity(), Validity(), self._state
         if state.cluster.k.ndim:  # a stack of solutions, each with its own coupling
-            return jax.vmap(lambda each: each._at_points(function, points))(self)
+            return jax.vmap(lambda each: each._at_points(quantity, total, points))(self)
+        if arguments.flag("total", total) and not state.wave.has_every_degree:
+            raise ValueError(
+                "The total field needs an incident wave, but this solve had only its coefficients "
+                "about the particles."
+            )
         points = quantities.vector(validity, "points", points)
         state = replace(state, coupling=state.coupling.observing(of_all, state.cluster, points))
-        field = unchecked(Solution, **vars(self) | {"_state": state})._observe(
-            validity, function, "points", points
-        )
+        observed = unchecked(Solution, **vars(self) | {"_state": state})
+        function = partial(fields.near_field, quantity, bool(total))
+        field = observed._observe(validity, function, "points", points)
         return of_all.mark(field, field.ndim)
 
     def _observe(
@@ -111,7 +170,7 @@ class Solution(Record):
             raise OverflowError(
                 f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit."
             )
-        return validity.mark(field, int(self._state.cluster.vector))
+        return validity.mark(field, field.ndim - self.residual.ndim - (places.ndim - 1))
 
 
 def state_of(solution: Solution) -> SolvedCluster:

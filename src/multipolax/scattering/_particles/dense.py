@@ -70,4 +70,5 @@ def as_dense(particle: Particle) -> DenseParticle:
         arguments.degree("The degree of the T-matrix", particle.lmax, dense=True)
         side = (1 + particle.vector, len(particle.degrees))
         require_room_for_matrices((*particle.radius.shape, *side, *side), "Take fewer particles.")
-    return DenseParticle(**vars(particle) | {"values": particle.dense_values()})
+    others = particle.exponents, particle.k, particle.radius, particle.body
+    return DenseParticle(particle.dense_values(), *others)

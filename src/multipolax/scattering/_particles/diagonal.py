@@ -45,3 +45,7 @@ class DiagonalParticle(Particle):
         entries = take(self.values, self.degrees)
         same = jnp.eye(prod(entries.shape[-2:]), dtype=bool).reshape(entries.shape[-2:] * 2)
         return jnp.where(same, entries[..., None, None], 0)
+
+    def values_by_degree(self) -> jax.Array:
+        same = np.eye(1 + self.vector, dtype=bool)[..., None]
+        return jnp.where(same, self.values[..., None, :], 0)

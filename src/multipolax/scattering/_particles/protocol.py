@@ -16,6 +16,7 @@ from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering import _balancing as balancing
+from multipolax.scattering._particles.body import Body
 
 # The balance follows 1/√T down to degrees whose g is this many bits above the least, so that the
 # field that excites a transparent particle, which its gradient needs, still counts in the residual.
@@ -35,6 +36,7 @@ class Particle(ABC):
     exponents: jax.Array  # (..., degrees)
     k: jax.Array  # the host's
     radius: jax.Array  # of the circumscribing sphere
+    body: Body
 
     @abstractmethod
     def scatter(self, exciting: jax.Array) -> jax.Array:
@@ -67,6 +69,10 @@ class Particle(ABC):
     @abstractmethod
     def dense_values(self) -> jax.Array:
         """The values as (..., P, modes, P, modes), from degree 0 for sound and 1 for light."""
+
+    def values_by_degree(self) -> jax.Array | None:
+        """For a sphere, the values as (..., P, P, degrees)."""
+        return None
 
     @property
     def lmax(self) -> int:

@@ -1,11 +1,15 @@
 """T-matrices of spheres: the public functions and their checks."""
 
+import numpy as np
+
 from multipolax._base import arguments, quantities
 from multipolax._base.sharding import public
-from multipolax._base.tracing import on_host
+from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering._particles import surfaces
+from multipolax.scattering._particles.body import BodyKind, body_of
+from multipolax.scattering._particles.chiral import ChiralParticle
 from multipolax.scattering._particles.diagonal import DiagonalParticle
 from multipolax.scattering._particles.protocol import broadcast_batch
 from multipolax.scattering._particles.tmatrix import TMatrix, tmatrix_of
@@ -26,23 +30,44 @@ def _host(validity: Validity, k: ArrayLike, radius: Array, **materials: Shape) -
     return k
 
 
-def _sphere(validity: Validity, parts: tuple, k: Array, radius: Array) -> TMatrix:
-    values = validity.finish(parts[0], 2, "The host absorbs too much across the sphere.")
-    batch = values.shape[:-2]
-    particle = DiagonalParticle(
-        values,
-        broadcast_batch(parts[1], batch, 1),
+def _sphere(
+    validity: Validity,
+    balanced: surfaces.Balanced,
+    k: Array,
+    kind: BodyKind,
+    radii: Array,
+    *materials: Array,
+) -> TMatrix:
+    values, exponents = balanced
+    storage = ChiralParticle if kind == BodyKind.CHIRAL_SPHERE else DiagonalParticle
+    batch = exponents.shape[:-1]
+    particle = storage(
+        validity.finish(
+            values, values.ndim - len(batch), "The host absorbs too much across the sphere."
+        ),
+        exponents,
         broadcast_batch(k, batch, 0),
-        broadcast_batch(validity.mark(radius, 0), batch, 0),
+        broadcast_batch(validity.mark(radii[..., -1], 0), batch, 0),
+        body_of(kind, batch, radii, *materials),
     )
     return tmatrix_of(particle, one_k=k.ndim == 0)
 
 
-def _impenetrable_sphere(soft: bool, k: ArrayLike, radius: ArrayLike, lmax: int) -> TMatrix:
-    validity, lmax = Validity(), arguments.degree("lmax", lmax)
+def _impenetrable_sphere(
+    wall: surfaces.Wall, k: ArrayLike, radius: ArrayLike, lmax: int
+) -> TMatrix:
+    validity, lmax = Validity(), arguments.sphere_degree(lmax, wall == "conducting")
     radius = quantities.length(validity, "radius", radius)
     k = _host(validity, k, radius)
-    return _sphere(validity, surfaces.impenetrable(lmax, soft, k * radius), k, radius)
+    balanced = surfaces.impenetrable(lmax, wall, k * radius)
+    return _sphere(validity, balanced, k, BodyKind.IMPENETRABLE_SPHERE, radius[..., None])
+
+
+def _layered_sphere(
+    validity: Validity, lmax: int, vector: bool, k: Array, radii: Array, *materials: Array
+) -> TMatrix:
+    balanced = surfaces.layered(lmax, vector, k[..., None] * radii, *materials)
+    return _sphere(validity, balanced, k, BodyKind.LAYERED_SPHERE, radii, *materials)
 
 
 @public
@@ -54,13 +79,19 @@ def soft_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
         radius: Radius a, (...). Arrays broadcast and give a batch of particles.
         lmax: Highest degree; see `suggest_lmax`.
     """
-    return _impenetrable_sphere(True, k, radius, lmax)
+    return _impenetrable_sphere("soft", k, radius, lmax)
 
 
 @public
 def hard_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
     """A rigid sphere: T_l = −j_l'(ka)/h_l'(ka). The arguments are those of `soft_sphere`."""
-    return _impenetrable_sphere(False, k, radius, lmax)
+    return _impenetrable_sphere("hard", k, radius, lmax)
+
+
+@public
+def conducting_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
+    """A perfect electric conductor in light. The arguments are those of `soft_sphere`."""
+    return _impenetrable_sphere("conducting", k, radius, lmax)
 
 
 @public
@@ -71,45 +102,93 @@ def fluid_sphere(
 
     Both may be complex. The wavenumber inside is k/speed, so loss is Im speed < 0.
     """
-    validity, lmax = Validity(), arguments.degree("lmax", lmax)
+    validity, lmax = Validity(), arguments.sphere_degree(lmax, False)
     radius = quantities.length(validity, "radius", radius)
     density, speed = (
         quantities.number(validity, "density", density, ""),
         quantities.number(validity, "speed", speed, ""),
     )
     k = _host(validity, k, radius, density=density.shape, speed=speed.shape)
-    return _sphere(validity, surfaces.fluid(lmax, k * radius, density, speed), k, radius)
+    layer = (each[..., None] for each in (radius, 1 / speed, density))
+    return _layered_sphere(validity, lmax, False, k, *layer)
 
 
 @public
-def mie_sphere(k: ArrayLike, radius: ArrayLike, index: ArrayLike, *, lmax: int) -> TMatrix:
-    """A homogeneous, non-magnetic sphere in light: T is −b_l for M and −a_l for N.
+def elastic_sphere(
+    k: ArrayLike,
+    radius: ArrayLike,
+    density: ArrayLike,
+    speed: ArrayLike,
+    shear_speed: ArrayLike,
+    *,
+    lmax: int,
+) -> TMatrix:
+    """An isotropic solid in a fluid, with the speeds of its compressional and shear waves.
+
+    The three materials are relative to the host's density and speed, as in `fluid_sphere`.
+    """
+    validity, lmax = Validity(), arguments.sphere_degree(lmax, False)
+    radius = quantities.length(validity, "radius", radius)
+    density = quantities.number(validity, "density", density, "")
+    speed = quantities.number(validity, "speed", speed, "")
+    shear = quantities.number(
+        validity, "shear_speed", shear_speed, ". Without it, use fluid_sphere"
+    )
+    k = _host(
+        validity, k, radius, density=density.shape, speed=speed.shape, shear_speed=shear.shape
+    )
+    balanced = surfaces.elastic(lmax, k * radius, density, speed, shear)
+    return _sphere(validity, balanced, k, BodyKind.ELASTIC_SPHERE, radius[..., None])
+
+
+@public
+def mie_sphere(
+    k: ArrayLike,
+    radius: ArrayLike,
+    index: ArrayLike,
+    *,
+    lmax: int,
+    permeability: ArrayLike = 1,
+    chirality: ArrayLike = 0,
+) -> TMatrix:
+    """A homogeneous sphere in light: T is −b_l for M and −a_l for N.
 
     Args:
         k: The host's wavenumber, (...).
         radius: Radius, (...). Arrays broadcast and give a batch of particles.
         index: Refractive index relative to the host's, (...); loss is Im index > 0.
         lmax: Highest degree; see `suggest_lmax`.
+        permeability: Relative to the host's, (...). The permittivity is index²/permeability.
+        chirality: Waves of helicity ± have the wavenumber k·(index ± chirality) inside, (...).
 
     Examples:
         >>> sphere = mx.scattering.mie_sphere(1.0, 1.0, 1.5 + 1j, lmax=8)
         >>> round(float(sphere.average_cross_sections().scattering / np.pi), 6)
         0.663454
     """
-    validity, lmax = Validity(), arguments.degree("lmax", lmax, least=1)
+    validity, lmax = Validity(), arguments.sphere_degree(lmax, True)
     radius, index = (
         quantities.length(validity, "radius", radius),
         quantities.number(validity, "index", index, ""),
     )
-    k = _host(validity, k, radius, index=index.shape)
-    return _sphere(
-        validity, surfaces.layered(lmax, (k * radius)[..., None], index[..., None]), k, radius
+    permeability = quantities.number(validity, "permeability", permeability, "")
+    chirality = quantities.number(validity, "chirality", chirality)
+    materials = {"index": index, "permeability": permeability, "chirality": chirality}
+    k = _host(validity, k, radius, **{name: each.shape for name, each in materials.items()})
+    layer = [each[..., None] for each in (radius, index, permeability)]
+    if not is_traced(chirality) and chirality.ndim == 0 and on_host(chirality) == 0:
+        return _layered_sphere(validity, lmax, True, k, *layer)
+    validity.require(
+        on_host(index) ** 2 != on_host(chirality) ** 2,
+        lambda _: "chirality equals ±index, so one helicity has no wavenumber inside.",
     )
+    balanced = surfaces.chiral(lmax, k * radius, *materials.values())
+    return _sphere(validity, balanced, k, BodyKind.CHIRAL_SPHERE, *layer, chirality)
 
 
 @public
 def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: int) -> TMatrix:
-    """Concentric layers in light, core first; otherwise as `mie_sphere`.
+    """Concentric non-magnetic layers in light, core first; otherwise as `mie_sphere`.
 
     Args:
         k: The host's wavenumber, (...).
@@ -117,7 +196,7 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
         indices: Refractive index of each layer relative to the host's, (..., layers).
         lmax: Highest degree.
     """
-    validity, lmax = Validity(), arguments.degree("lmax", lmax, least=1)
+    validity, lmax = Validity(), arguments.sphere_degree(lmax, True)
     radii, indices = (
         arguments.real_array("radii", radii),
         arguments.real_or_complex_array("indices", indices),
@@ -136,6 +215,4 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
         "indices", indices, "finite and nonzero", lambda m: (m != 0).all(-1), rank=1
     )
     k = _host(validity, k, radii[..., -1], indices=indices.shape[:-1])
-    return _sphere(
-        validity, surfaces.layered(lmax, k[..., None] * radii, indices), k, radii[..., -1]
-    )
+    return _layered_sphere(validity, lmax, True, k, radii, indices, np.ones(1))

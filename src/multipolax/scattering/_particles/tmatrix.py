@@ -16,7 +16,9 @@ from multipolax._base.sharding import public, replicated
 from multipolax._base.tracing import is_traced, on_host, standard_promotion
 from multipolax._base.types import Array, ArrayLike, RotationLike, Shape
 from multipolax._base.validity import Validity, is_finite
+from multipolax.scattering._particles.body import BodyKind, body_of
 from multipolax.scattering._particles.dense import DenseParticle, as_dense
+from multipolax.scattering._particles.mueller import average_mueller
 from multipolax.scattering._particles.protocol import Particle, broadcast_batch, require_one_k
 
 
@@ -70,6 +72,7 @@ class TMatrix(Record):
             jnp.zeros((*batch, lmax + 1)),
             broadcast_batch(k, batch, 0),
             broadcast_batch(validity.mark(radius, 0), batch, 0),
+            body_of(BodyKind.UNKNOWN, batch, radius[..., None]),
         )
         self._set(_particle=particle, _axes_sharing_k=_shared_k_mark(batch, k.ndim == 0))
 
@@ -157,7 +160,9 @@ class TMatrix(Record):
         values = validity.mark(
             broadcast_batch(old.rotated_values(matrix), batch, old.rank), old.rank
         )
-        return tmatrix_of(replace(spread, values=values), self._has_one_k)
+        orientation = jnp.matmul(matrix, spread.body.orientation, precision="highest")
+        body = replace(spread.body, orientation=orientation)
+        return tmatrix_of(replace(spread, values=values, body=body), self._has_one_k)
 
     @public
     def average_cross_sections(self) -> CrossSections:
@@ -165,6 +170,37 @@ class TMatrix(Record):
         validity = Validity()
         quantities.require_lossless(validity, self._particle.k, "cross sections")
         return _average_cross_sections(self._particle, validity.valid)
+
+    @public
+    def average_mueller(self, angles: ArrayLike) -> jax.Array:
+        """Bohren and Huffman's scattering matrix over k², averaged exactly over orientations.
+
+        Entry (0, 0) is the differential cross section for unpolarized light, in length² per
+        steradian. The host must be lossless.
+
+        Args:
+            angles: Scattering angles in radians, of any shape.
+
+        Returns:
+            Shape (..., *angles, 4, 4), for the Stokes parameters I, Q, U and V.
+
+        Examples:
+            >>> speck = mx.scattering.mie_sphere(1.0, 0.01, 1.5, lmax=2)
+            >>> mueller = speck.average_mueller(np.pi / 2)
+            >>> round(float(-mueller[0, 1] / mueller[0, 0]), 6)  # Rayleigh's full polarization
+            1.0
+        """
+        particle, validity, of_angles = replicated(self._particle), Validity(), Validity()
+        if not particle.vector:
+            raise ValueError(
+                "A Mueller matrix is defined for light, but this particle scatters sound."
+            )
+        quantities.require_lossless(validity, particle.k, "Mueller matrices")
+        angles = of_angles.checked("angles", replicated(arguments.real_array("angles", angles)))
+        particle, valid = _finite(particle, validity.valid)
+        mueller = average_mueller(particle, jnp.ravel(angles))
+        mueller = mueller.reshape(*self.radius.shape, *angles.shape, 4, 4)
+        return of_angles.mark(nan_unless(mueller, valid, angles.ndim + 2), 2)
 
     @staticmethod
     @public
@@ -223,20 +259,30 @@ def _concatenated(parts: list[Particle]) -> Particle:
     if len(set(map(type, parts))) > 1:
         parts = [as_dense(each) for each in parts]
     lmax = max(each.lmax for each in parts)
+    layers = max(each.body.radii.shape[-1] for each in parts)
+    sizes = max(each.body.sizes.shape[-1] for each in parts)
 
     def as_batch(part: Particle) -> Particle:
         exponents = pad_last(part.exponents, 0, lmax - part.lmax)
-        padded = replace(part, values=part.padded_values(lmax), exponents=exponents)
+        body = part.body.padded(layers, sizes)
+        padded = replace(part, values=part.padded_values(lmax), exponents=exponents, body=body)
         return padded if part.radius.ndim else jax.tree.map(lambda leaf: leaf[None], padded)
 
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(as_batch, parts))
 
 
 @jax.jit
-def _average_cross_sections(particle: Particle, valid: Array) -> CrossSections:
+def _finite(particle: Particle, valid: Array) -> tuple[Particle, Array]:
+    """With zeros in place of bad matrices, and which were good."""
     valid &= jnp.isfinite(particle.values).all(tuple(range(-particle.rank, 0)))
     values = substitute(particle.values, valid[(..., *[None] * particle.rank)], np.int8(0))
-    trace, norm = replace(particle, values=values).unbalanced().trace_and_squared_norm()
+    return replace(particle, values=values), valid
+
+
+@jax.jit
+def _average_cross_sections(particle: Particle, valid: Array) -> CrossSections:
+    particle, valid = _finite(particle, valid)
+    trace, norm = particle.unbalanced().trace_and_squared_norm()
     factor, k = (2 if particle.vector else 4) * np.pi, particle.k.real
     extinction, scattering = (divided(factor * each, k, k) for each in (-trace, norm))
     sections = extinction, scattering, extinction - scattering

@@ -3,7 +3,7 @@
 import jax
 
 from multipolax._base import arguments
-from multipolax._base.modes import to_internal
+from multipolax._base.modes import resize, to_internal
 from multipolax._base.record import Record, pytree
 from multipolax._base.tracing import is_traced
 from multipolax._base.types import ArrayLike, Shape
@@ -15,13 +15,14 @@ from multipolax.scattering._sources.protocol import IncidentWave, Targets
 @pytree
 class GivenCoefficients(IncidentWave):
     coeffs: jax.Array  # (..., particles or 1, P, modes)
+    has_every_degree = False
 
     @property
     def batch_shape(self) -> Shape:
         return self.coeffs.shape[:-3]
 
     def expansion(self, cluster: Cluster) -> jax.Array:
-        return self.coeffs * cluster.inverse_balance
+        return resize(self.coeffs, cluster.lmax) * cluster.inverse_balance
 
 
 def checked_coefficients(incident: ArrayLike, validity: Validity, targets: Targets) -> IncidentWave:

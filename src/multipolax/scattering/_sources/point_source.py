@@ -71,12 +71,16 @@ class IncidentFromPoint(IncidentWave):
             self.position[..., None, :] - cluster.positions,
             cluster.lmax + cluster.vector,
         )
+        offsets = jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(cluster.k), offsets)
         waves = balancing.outgoing_waves(top, offsets, cluster.k, cluster.exponents)
         scalar = 1j * cluster.k * conjugate_harmonics(waves)[..., None, :]
         if self.moment is None:
             return scalar
         factors = balancing.gradient_factors("R", cluster.exponents, top)
         return from_components(scalar * self.moment[..., None, :, None], factors)
+
+    def is_regular_at(self, points: jax.Array) -> jax.Array:
+        return (self.position[..., None, :] != points).any(-1)
 
 
 @checked_wave.register(PointSource)

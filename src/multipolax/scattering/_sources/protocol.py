@@ -2,17 +2,25 @@
 
 from abc import ABC, abstractmethod
 from functools import singledispatch
-from typing import NamedTuple
+from math import prod
+from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
+from multipolax._base.modes import mode_count
 from multipolax._base.types import Array, Shape
 from multipolax._base.validity import Validity
+from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._quantities import MONOPOLE, Quantity, components_of
 
 
 class IncidentWave(ABC):
     """A batch of illuminations, as a pytree of checked arrays."""
+
+    # Whether it is known beyond the particles' degree and away from them.
+    has_every_degree: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -22,6 +30,26 @@ class IncidentWave(ABC):
     @abstractmethod
     def expansion(self, cluster: Cluster) -> jax.Array:
         """Balanced R coefficients about each particle, (..., particles, P, modes)."""
+
+    @property
+    def cost(self) -> int:
+        """The numbers that an expansion holds at once for each particle and mode."""
+        return prod(self.batch_shape)
+
+    def field(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        """The wave at [point, 3], as (point, ..., components): the start of its expansion there."""
+        vector, lmax = quantity in ("electric", "magnetic"), int(quantity != "pressure")
+
+        def at(points: jax.Array) -> jax.Array:
+            observers = Cluster(points, k, jnp.zeros((len(points), lmax + 1)), vector)
+            centres = MONOPOLE * components_of(quantity, self.expansion(observers))[..., 0]
+            return jnp.moveaxis(centres, -2, 0)
+
+        return in_chunks(at, self.cost * mode_count(lmax + 1), (points, 1))
+
+    def is_regular_at(self, points: jax.Array) -> jax.Array:
+        """False at a source, where `field` is finite but means nothing: (..., point)."""
+        return jnp.ones(len(points), bool)
 
     def intensity(self) -> jax.Array | None:
         """|amplitude|² of a plane wave, or 0 if it is evanescent. Other waves have none."""

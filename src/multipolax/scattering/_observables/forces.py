@@ -1,0 +1,51 @@
+"""Forces and torques, from the momentum that flows through a sphere about each particle.
+
+With R = (h⁽¹⁾ + h⁽²⁾)/2, the exciting and scattered coefficients e and s make the incoming wave e/2
+and the outgoing wave e/2 + s. For an operator Q, what flows in exceeds what flows out by
+−Re (e + s)ᴴ·Q·s/k². Momentum is Q = −i∇/k, and angular momentum is Q = J/k.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from multipolax._base.arrays import divided
+from multipolax._base.ladders import cartesian, momentum_components
+from multipolax._base.modes import mode_count, resize
+from multipolax.scattering import _balancing as balancing
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._observables.state import SolvedCluster
+
+# The force of the top degree may be at most this share of all, if the next one is unknown.
+_NEGLIGIBLE = 1e-6
+
+
+@jax.jit
+def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
+    """(..., particles, 3), and whether the incident wave is known to a high enough degree."""
+    top = state.cluster.lmax + 1
+    cluster, scattered = state.cluster.with_degree(top), resize(state.scattered, top)
+    exciting = state.wave.expansion(cluster) + state.coupling.product(cluster, scattered)
+    slopes = cartesian(balancing.gradient("S", cluster.exponents, state.scattered, top))
+    force = _inflow(cluster, exciting, scattered, -1j * slopes)
+    complete = jnp.ones_like(state.converged)
+    if not state.wave.has_every_degree:
+        sizes = jnp.abs(state.exciting * state.scattered).sum(-2)
+        of_top = sizes[..., mode_count(top - 2) :].sum(-1)
+        complete = (of_top <= _NEGLIGIBLE * sizes.sum(-1)).all(-1)
+    return state.marked(force), complete
+
+
+@jax.jit
+def torques(state: SolvedCluster) -> jax.Array:
+    turned = cartesian(momentum_components(state.scattered))
+    inflow = _inflow(state.cluster, state.exciting, state.scattered, turned)
+    return state.marked(divided(inflow, state.cluster.k.real))
+
+
+def _inflow(
+    cluster: Cluster, exciting: jax.Array, scattered: jax.Array, images: jax.Array
+) -> jax.Array:
+    """For balanced coefficients, and Q·s as (..., particles, P, 3, modes)."""
+    both = exciting + scattered * cluster.inverse_balance * cluster.inverse_balance
+    products = jnp.einsum("...pn,...pcn->...c", both.conj(), images, precision="highest")
+    return divided(-products.real, cluster.k.real, cluster.k.real)

@@ -1,0 +1,32 @@
+"""The quantities that a field can show, as Cartesian components of its expansions."""
+
+from typing import Literal, TypeAlias
+
+import jax
+import numpy as np
+
+from multipolax._base.ladders import GradientFactors, cartesian, gradient_components
+from multipolax._base.modes import degree_of
+from multipolax._operators.fields.components import to_components
+
+# The magnetic field is times the host's impedance, and the velocity times its density and speed.
+Quantity: TypeAlias = Literal["pressure", "velocity", "electric", "magnetic"]
+# The value of R_00 at its centre, where every other regular wave vanishes.
+MONOPOLE = (4 * np.pi) ** -0.5
+
+
+def components_of(
+    quantity: Quantity, coeffs: jax.Array, factors: GradientFactors | None = None
+) -> jax.Array:
+    """From (..., P, modes) to scalar coefficients (..., components, modes).
+
+    Vectors have one degree more. `factors` are those of ∇/k for scaled waves.
+    """
+    if quantity == "pressure":
+        return coeffs
+    if quantity == "velocity":  # ∇p/(ik)
+        slopes = gradient_components(coeffs[..., 0, :], degree_of(coeffs) + 1, factors)
+        return -1j * cartesian(slopes)
+    if quantity == "magnetic":  # ∇×E/(ik), and the curl exchanges M and N
+        coeffs = -1j * coeffs[..., ::-1, :]
+    return to_components(coeffs, factors)

@@ -1,0 +1,94 @@
+"""Bessel functions J_m of all whole orders, for real or complex arguments."""
+
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.arrays import abs_squared, binary_exponent, power_of_two, reciprocal
+from multipolax._base.modes import leading_degrees
+from multipolax._base.scaling import running_product
+from multipolax._base.tangents import derivative_of
+from multipolax._base.types import Array
+
+# From this |z| on, Hankel's expansion reaches rounding with this many terms (DLMF 10.17.3).
+_ASYMPTOTIC, _TERMS = 25, 20
+# Miller's recurrence starts this many times ∛|z| orders past the turning point, and a few more.
+_AIRY_WIDTHS, _SPARE_ORDERS = 9, 8
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def cylindrical_bessel(top: int, z: jax.Array) -> jax.Array:
+    """J_0…J_top, shape (top+1, *z.shape)."""
+    # Upward recurrence is stable well below the turning point m = |z|.
+    limit, sign = max(_ASYMPTOTIC, 2 * top), jnp.where(z.real < 0, -1, 1).astype(z.real.dtype)
+    z, large = sign * z, abs_squared(z) > limit**2
+    values = jnp.where(
+        large,
+        _upward(top, jnp.where(large, z, limit)),
+        _downward(top, jnp.where(large, 1, z), limit),
+    )
+    return jnp.where(leading_degrees(top, z) % 2 == 1, sign * values, values)
+
+
+@derivative_of(cylindrical_bessel)
+def _cylindrical_bessel_jvp(top: int, primals: tuple, tangents: tuple) -> tuple:
+    values = cylindrical_bessel(top + 1, *primals)
+    below = jnp.concatenate([-values[1:2], values[:-2]])
+    return values[:-1], (below - values[1:]) / 2 * tangents[0]  # DLMF 10.6.1
+
+
+def _over(z: jax.Array) -> jax.Array:
+    return reciprocal(z) if jnp.iscomplexobj(z) else 1 / z
+
+
+def _upward(top: int, z: jax.Array) -> jax.Array:
+    inverse, sin, cos = _over(z), jnp.sin(z), jnp.cos(z)
+
+    def series(order: int) -> list[jax.Array]:
+        """Hankel's P and Q."""
+        n = np.arange(1, _TERMS)
+        terms = np.cumprod([1, *((4 * order**2 - (2 * n - 1) ** 2) / (8 * n))])
+        even, odd = (
+            reduce(lambda total, term: term - total * inverse**2, terms[first::2][::-1].tolist())
+            for first in (0, 1)
+        )
+        return [even, odd * inverse]
+
+    (p0, q0), (p1, q1), size = series(0), series(1), jnp.sqrt(inverse / np.pi)
+    zeroth = size * (p0 * (cos + sin) - q0 * (sin - cos))
+    first = size * (p1 * (sin - cos) + q1 * (sin + cos))
+
+    def ascend(pair: tuple, order: Array) -> tuple[tuple, jax.Array]:
+        return (pair[1], 2 * (order + 1) * inverse * pair[1] - pair[0]), pair[0]
+
+    return lax.scan(ascend, (zeroth, first), np.arange(top + 1, dtype=z.real.dtype))[1]
+
+
+def _downward(top: int, z: jax.Array, limit: int) -> jax.Array:
+    """Miller's recurrence for J_m·m!/(z/2)^m, which has no pole, normalised by DLMF 10.12.5.
+
+    That sum is exp(∓iz) = J_0 + 2 Σ (∓i)^m J_m, with the sign that makes it large.
+    """
+    real, start = z.real.dtype, limit + int(_AIRY_WIDTHS * np.cbrt(limit)) + _SPARE_ORDERS
+    half = z / 2
+    rotated = jnp.where(z.imag < 0, 1j, -1j) * half
+
+    def descend(state: tuple, order: Array) -> tuple[tuple, tuple]:
+        # Each step is rescaled by a power of two, so that no order leaves the range of floats.
+        above, here, total = state
+        below = here - half * half * above / ((order + 1) * (order + 2))
+        total = below + rotated / (order + 1) * total
+        shrink = power_of_two(-binary_exponent(total))
+        return (here * shrink, below * shrink, total * shrink), (below * shrink, shrink)
+
+    state = jnp.zeros_like(z), jnp.ones_like(z), jnp.ones_like(rotated)
+    orders = np.arange(start, dtype=real)[::-1]
+    state = lax.scan(lambda *given: (descend(*given)[0], None), state, orders[: -top - 1])[0]
+    (_, zeroth, total), (values, shrinks) = lax.scan(descend, state, orders[-top - 1 :])
+    norm = jnp.exp(2 * rotated) * reciprocal(2 * total - zeroth)
+    steps = half * shrinks[:0:-1] / leading_degrees(top, z)[1:]
+    first = norm if jnp.iscomplexobj(z) else norm.real
+    return values[::-1] * running_product(jnp.concatenate([first[None], steps]))
