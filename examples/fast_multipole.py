@@ -1,63 +1,65 @@
-"""One fast-multipole pass, for Laplace and Helmholtz, and its error against degree."""
-
-from functools import partial
-from itertools import product
+"""Move two thousand beads until they focus sound, with the fast multipole method."""
 
 import _common as common
 import jax
+import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
+import optax
+from tqdm import trange
 
-import multipolax as mx
+from multipolax import scattering
 
 options = common.parser(__doc__, "fast_multipole.png").parse_args()
-rng = np.random.default_rng(0)
-
-# Two unit boxes with one box between them. Each has eight children, with 20 points in each.
-apart = np.array([2.0, 0, 0])
-children = np.array(list(product([-0.25, 0.25], repeat=3)))
-sources, targets = rng.uniform(-0.25, 0.25, (2, 8, 20, 3))  # from the centres of their boxes
-charges = rng.normal(size=(8, 20))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def one_pass(waves, lmax, kept, *k):
-    """The field at the targets. Masks in `kept` cut the expansions off at each degree."""
-    child, parent = 0.5, 1.0  # the size of a box is the scale of its expansions
-    each = waves.point_source(sources, *k, kind="S", lmax=lmax, scale=child)
-    small = (charges[..., None] * each).sum(1) * kept[:, None]
-    large = waves.translate(small, -children, *k, kind="SS", scale=child, scale_out=parent)
-    local = waves.translate(large.sum(1) * kept, apart, *k, kind="SR", scale=parent) * kept
-    split = waves.translate(local[:, None], children, *k, kind="RR", scale=parent, scale_out=child)
-    return waves.evaluate((split * kept[:, None])[:, :, None], targets, *k, kind="R", scale=child)
+sites, steps = ((2, 8, 8), 8) if options.small else ((5, 20, 20), 30)
+spacing, radius, margin = 0.5, 0.1, 0.04  # lengths are in wavelengths
+beads = scattering.hard_sphere(2 * np.pi, radius, lmax=1)
+sound, focus = scattering.PlaneWave([1, 0, 0]), np.array([0.2 * sites[1], 0, 0])
+start = spacing * (np.indices(sites).reshape(3, -1).T - (np.array(sites) - 1) * [1, 0.5, 0.5])
+# Each bead stays in its own cell, so no two can overlap.
+freedom = spacing / 2 - radius
+optimiser = optax.chain(optax.adam(0.01), optax.scale(-1))
 
 
-def direct_sum(k=0):
-    here, there = (children[:, None] + points for points in (sources, targets + apart))
-    r = np.linalg.norm(there[:, :, None, None] - here, axis=-1)
-    return (charges * np.exp(1j * k * r) / (4 * np.pi * r)).sum((-2, -1))
+def solve(positions, tree, guess=None):
+    return scattering.solve(beads, positions, sound, tree=tree, tol=1e-4, guess=guess)
 
 
-lmax = 6 if options.small else 24
-degrees = np.arange(0, lmax + 1, 2)
-kept = mx.modes(lmax)[0] <= degrees[:, None]
-cases = {
-    "Laplace": (mx.laplace,),
-    "k = 0.001": (mx.helmholtz, 1e-3),
-    "k = 10": (mx.helmholtz, 10.0),
-}
-errors = {}
-for name, (waves, *k) in tqdm(cases.items(), desc="passes"):
-    exact = direct_sum(*k)
-    errors[name] = abs(one_pass(waves, lmax, kept, *k) - exact).max((1, 2)) / abs(exact).max()
+def brightness(positions, tree, guess):
+    solution = solve(positions, tree, guess)
+    return abs(solution.field(focus, total=True)) ** 2, solution
 
-print("lmax" + "".join(f"{name:>12}" for name in errors))
-for degree, *row in zip(degrees, *errors.values(), strict=True):
-    print(f"{degree:4}" + "".join(f"{error:12.1e}" for error in row))
 
-plot = common.figure(1)
-for (name, error), style in zip(errors.items(), ("o-", "x:", "s-"), strict=True):
-    plot.semilogy(degrees, error, style, label=name)
-plot.set(xlabel="lmax", ylabel="largest relative error")
-plot.legend()
+@jax.jit
+def step(positions, state, tree, guess):
+    (value, solution), slope = jax.value_and_grad(brightness, has_aux=True)(positions, tree, guess)
+    updates, state = optimiser.update(slope, state)
+    return jnp.clip(positions + updates, start - freedom, start + freedom), state, value, solution
+
+
+positions = planned = jnp.asarray(start)
+tree = scattering.plan(beads, positions, tol=1e-3, margin=margin)
+state, solution, history = optimiser.init(positions), solve(positions, tree), []
+for _ in (bar := trange(steps, desc=f"moving {len(start)} beads")):
+    if jnp.linalg.norm(positions - planned, axis=1).max() > margin:
+        # The new tree has the old one's shapes, so `step` does not compile again.
+        planned, tree = (
+            positions,
+            scattering.plan(beads, positions, tol=1e-3, margin=margin, like=tree),
+        )
+    positions, state, value, solution = step(positions, state, tree, solution)
+    history.append(float(value))
+    bar.set_postfix(intensity=history[-1], steps=int(solution.steps), refresh=False)
+print(f"start   intensity at the focus {history[0]:.2f}")
+print(f"design  intensity at the focus {history[-1]:.2f}")
+
+x, y = np.linspace(-4, 8, 120), np.linspace(-6, 6, 120)
+plane = np.stack(np.meshgrid(x, y, [0.0]), -1)[:, :, 0]
+progress, picture = common.figure(2)
+progress.plot(history)
+progress.set(xlabel="step", ylabel="intensity at the focus / incident")
+image = picture.pcolormesh(x, y, abs(solution.field(plane, total=True)), cmap="magma")
+nearest = abs(positions[:, 2]) < spacing
+picture.plot(*positions[nearest, :2].T, "w.", markersize=2)
+picture.set(title="the plane z = 0", xlabel="x / λ", ylabel="y / λ", aspect="equal")
+picture.figure.colorbar(image, label="|pressure| / incident")
 common.save(options.output)

@@ -1,37 +1,50 @@
-"""Fit the position, radius and index of a sphere to an in-line hologram. Lengths are in µm.
+"""Find a sphere in an in-line hologram, and fit its position, radius and index. Lengths are in µm.
 
-The file is an .npz with the pixel coordinates `x` and `y`, and `intensity[x, y]` divided by the
-background. The light is polarised along x. Without a file, a noisy hologram is simulated.
+The file is a TIFF, PNG or JPEG, of 8 or 16 bits, grey or in colour; or an .npz with the pixel
+coordinates `x` and `y` and `intensity[x, y]`. The light is polarised along x, which runs along the
+rows of an image. Without a file, a noisy hologram is simulated.
 """
 
 import _common as common
+import _images as images
 import jax
 import jax.numpy as jnp
 import numpy as np
+from tqdm import tqdm
 
 import multipolax as mx
 from multipolax import scattering
 
+
+def positive(text):
+    if not 0 < float(text) < np.inf:
+        raise ValueError
+    return float(text)
+
+
 parser = common.parser(__doc__, "fit_hologram.png")
 parser.add_argument("file", nargs="?", help="a measured hologram")
-parser.add_argument("--wavelength", type=float, default=0.658, help="in vacuum")
-parser.add_argument("--medium", type=float, default=1.33, help="index of the medium")
-parser.add_argument("--height", type=float, default=15.0, help="first guess, above the image")
-parser.add_argument("--radius", type=float, default=0.7, help="first guess")
-parser.add_argument("--index", type=float, default=1.59, help="first guess")
+parser.add_argument("--background", help="an image of the same view without the sphere")
+parser.add_argument("--pixel-size", type=positive, help="in the sample; an image needs it")
+parser.add_argument("--wavelength", type=positive, default=0.658, help="in vacuum")
+parser.add_argument("--medium", "--host-index", type=positive, default=1.33, help="its index")
+parser.add_argument("--height", type=positive, help="first guess; by default it is searched for")
+parser.add_argument("--radius", type=positive, default=0.7, help="first guess")
+parser.add_argument("--index", type=positive, default=1.59, help="first guess")
 options = parser.parse_args()
 k = 2 * np.pi * options.medium / options.wavelength
 largest_radius = 1.3 * options.radius
 lmax = mx.suggest_lmax(k * largest_radius, tol=1e-2)
 names = ["x", "y", "height", "radius", "index", "contrast"]
+reach = 75 / k  # the fit sees the pixels within twelve wavelengths of the centre, along either axis
 
 
-def hologram(parameters):
+def hologram(parameters, x, y):
     """|incident + contrast·scattered|² of the transverse field; contrast stands for the optics."""
     x0, y0, height, radius, index, contrast = parameters
     sphere = scattering.mie_sphere(k, radius, index / options.medium, lmax=lmax)
     light = scattering.PlaneWave([0, 0, 1], [1, 0, 0])
-    pixels = np.stack(np.meshgrid(x, y, [0.0], indexing="ij"), -1)[:, :, 0]
+    pixels = jnp.stack(jnp.broadcast_arrays(x, y, 0.0), -1)
     scattered = scattering.solve(sphere, [[x0, y0, -height]], light).field(pixels)
     total = np.array([1, 0]) + contrast * scattered[..., :2]
     return (total * total.conj()).real.sum(-1)
@@ -39,28 +52,50 @@ def hologram(parameters):
 
 if options.file:
     try:
-        with np.load(options.file) as file:
-            x, y = file["x"], file["y"]
-            image = file["intensity"].reshape(len(x), len(y))
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        parser.error(f"{options.file} must be an .npz with x, y and intensity[x, y]: {error}")
+        x, y, image = images.read_hologram(options.file, options.background, options.pixel_size)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
     truth = None
 else:
     x = y = np.linspace(0, 11.5, 30 if options.small else 80)
     truth = np.array([5.4, 5.9, 14.0, 0.62, 1.58, 0.7])
-    image = np.asarray(jax.jit(hologram)(truth))
+    image = np.asarray(jax.jit(hologram)(truth, x[:, None], y))
     image = image + 0.03 * np.random.default_rng(0).normal(size=image.shape)
 
-# The fringes are symmetric about the sphere, so the image's convolution with itself peaks there.
-fringes = np.fft.rfft2(image - image.mean(), 2 * np.array(image.shape), (0, 1))
-peak = np.unravel_index(np.fft.irfft2(fringes**2).argmax(), 2 * np.array(image.shape))
-centre = [
-    np.interp(at / 2, np.arange(len(axis)), axis) for at, axis in zip(peak, (x, y), strict=True)
-]
-start = np.array([*centre, options.height, options.radius, options.index, 0.7])
+centre = images.centre_of_fringes(x, y, image, reach / 3)
+near_x, near_y = abs(x - centre[0]) < reach, abs(y - centre[1]) < reach
+x, y, image = x[near_x], y[near_y], image[np.ix_(near_x, near_y)]
+if image.size < images.LEAST_PIXELS**2:
+    parser.error("The pixels are too coarse to show fringes. Is --pixel-size in µm?")
+image = image / image.mean()
 
-program = common.with_jacobian(lambda parameters: jnp.ravel(hologram(parameters) - image))
-result = common.fit(program, start, "fitting", x_scale=[0.1, 0.1, 1, 0.05, 0.02, 0.1], ftol=1e-6)
+# The search compares the image with the fringes along one radius, for many heights and a few radii.
+distances, ray = np.hypot(x[:, None] - centre[0], y - centre[1]), np.linspace(0, 1.5 * reach, 200)
+heights = [options.height] if options.height else np.geomspace(2 * largest_radius, 20 * reach, 90)
+guesses = [
+    np.array([*centre, height, share * options.radius, options.index, 0.7])
+    for height in heights
+    for share in (0.6, 0.8, 1, 1.2)
+]
+profile = jax.jit(lambda guess: hologram(guess, centre[0] + ray, centre[1]))
+likeness = [
+    np.corrcoef(np.interp(distances, ray, profile(guess)).ravel(), image.ravel())[0, 1]
+    for guess in tqdm(guesses, desc="searching")
+]
+start = guesses[np.nanargmax(likeness)]
+
+
+def residuals(parameters):
+    model = hologram(parameters, x[:, None], y)
+    return jnp.ravel(model / model.mean() - image)  # so the level of the light does not matter
+
+
+scales = [0.1, 0.1, 1, 0.05, 0.02, 0.1]
+result = common.fit(common.with_jacobian(residuals), start, "fitting", x_scale=scales, ftol=1e-6)
+if np.var(result.fun) > 0.8 * np.var(image):
+    parser.exit(
+        1, "No sphere explains this image. Check --pixel-size, --wavelength and --radius.\n"
+    )
 if result.x[3] > largest_radius:
     parser.exit(1, f"The radius outgrew lmax. Run again with --radius {result.x[3]:.2f}.\n")
 

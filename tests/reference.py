@@ -3,6 +3,8 @@
 from functools import cache
 from math import comb, factorial, perm
 
+import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 from scipy.special import sph_harm_y
@@ -207,3 +209,20 @@ def layered_sphere(l, sizes, indices):
             share = _outgoing_share(l, outer * x, j + share * h, slope, True)
         shares.append(complex(share))
     return shares
+
+
+def direct_sum(sources, charges, k, targets):
+    """Σ charge·exp(ikr)/(4πr), without sources at distance zero. JAX can differentiate it."""
+    squares = ((targets[:, None] - sources) ** 2).sum(-1)
+    r = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return charges @ jnp.where(squares > 0, jnp.exp(1j * k * r) / (4 * np.pi * r), 0).T
+
+
+def dipole_sum(sources, dipoles, k, targets):
+    """The change of the field of unit charges as each moves along its dipole, part by part."""
+
+    def field(sources):
+        return direct_sum(sources, np.ones(len(sources)), k, targets)
+
+    real, imaginary = (jax.jvp(field, (sources,), (d,))[1] for d in (dipoles.real, dipoles.imag))
+    return real + 1j * imaginary

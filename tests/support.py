@@ -102,3 +102,17 @@ def packing(count, seed=0):
         if np.linalg.norm(centres - trial, axis=1).min(initial=np.inf) >= 2.2:
             centres = np.append(centres, [trial], axis=0)
     return centres
+
+
+def cloud(shape, count):
+    """Random points about the origin, within about a unit cube."""
+    cube = np.random.default_rng(5).uniform(-0.5, 0.5, (count, 3))
+    if shape == "sphere":
+        normal = random_real(count, 3)
+        return normal / (2 * np.linalg.norm(normal, axis=1, keepdims=True))
+    if shape == "clumps":  # of sizes 1, 0.01 and 0.0001
+        clump = np.arange(count)[:, None] % 3
+        return cube / 100.0**clump + clump * [-0.13, 0.21, 0.08]
+    if shape == "line":
+        return cube[:, :1] * [1, 0.7, 0.4]
+    return cube * {"cube": 1, "plane": [1, 1, 0]}[shape]
