@@ -6,7 +6,7 @@ the real basis too. Derivatives at the points are ladders on the expansions. Arr
 """
 
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,7 @@ from scipy import sparse
 
 from multipolax._base.arrays import take, unfused
 from multipolax._base.ladders import STEPS, ladder_weight
-from multipolax._base.modes import degree_of, index, leading_degrees, mode_count, modes
-from multipolax._base.scaling import regular_factor
-from multipolax._base.tangents import derivative_of
+from multipolax._base.modes import degree_of, index, mode_count, modes
 from multipolax._base.types import Array
 from multipolax._operators.products import selection, sum_of_gathers
 from multipolax._operators.real_basis import real_basis
@@ -26,7 +24,7 @@ from multipolax._operators.rotation import euler
 from multipolax.fmm._loops import add_rows, piece_of, read_rows, strided_loop
 from multipolax.fmm._near import derivatives
 from multipolax.fmm._tree import Plan, Side
-from multipolax.special._bessel import scaled_radial, split_argument
+from multipolax.special._bessel import normalised_bessel
 
 # The values of waves held at once: 1 MB.
 _WAVE_VALUES = 2**17
@@ -142,7 +140,7 @@ def _regular_waves(degree: int, offsets: jax.Array, size_parameter: jax.Array | 
     tables = [legendre, azimuthal]
     if size_parameter is not None:
         argument = size_parameter * jnp.sqrt(square).reshape(offsets.shape[:-1])
-        tables.append(_normalised_bessel(degree, argument.ravel()))
+        tables.append(normalised_bessel(degree, argument.ravel()))
     return assembled(*tables).reshape(-1, *offsets.shape[:-1])
 
 
@@ -156,20 +154,6 @@ def _legendre_weights(degree: int) -> np.ndarray:
     sectorial = np.cumprod(np.where(m > 0, -np.sqrt((2 * m + 1) / np.maximum(2 * m, 1)), 1))
     start = (l == m) * sectorial * np.sqrt(np.where(m > 0, 2, 1) / (4 * np.pi))
     return np.stack([along, back, start], 1)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _normalised_bessel(degree: int, z: jax.Array) -> jax.Array:
-    """(2l+1)!! j_l(z)/z^l, which is 1 at z = 0: [l, point]."""
-    w, gamma = split_argument(degree, z)
-    return scaled_radial("j", degree, w, gamma) * regular_factor(degree, 1 / w)
-
-
-@derivative_of(_normalised_bessel)
-def _normalised_bessel_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple:
-    (z,), values = primals, _normalised_bessel(degree + 1, *primals)
-    slopes = -z / (2 * leading_degrees(degree, z) + 3) * values[1:]  # DLMF 10.51.3
-    return values[:-1], slopes * tangents[0]
 
 
 @cache

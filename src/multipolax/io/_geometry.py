@@ -1,4 +1,4 @@
-"""The circumscribing radius of the scatterers that a tmat.h5 file describes."""
+"""The geometry group of a tmat.h5 file: the radius that it gives, and what we write in it."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from multipolax.io._hdf5 import contents, load_h5py, numbers, strings, unit_of
+from multipolax.scattering._particles.body import BodyKind
+from multipolax.scattering._particles.diagonal import DiagonalParticle
+from multipolax.scattering._particles.protocol import Particle
 
 if TYPE_CHECKING:
     import h5py
@@ -26,6 +29,33 @@ _SHAPES: dict[str, tuple[tuple[str, ...], Callable[..., float]]] = {
         lambda *sides: np.linalg.norm(sides) / 2,
     ),
 }
+_NAMES = {BodyKind.SPHEROID: "spheroid", BodyKind.CYLINDER: "cylinder"}
+
+
+def describe_body(geometry: "h5py.Group", particle: Particle) -> None:
+    """Write the shape and its sizes, if the format knows it and all frequencies share it.
+
+    Beside a shape the format allows only that shape's own sizes, so the radius stands alone.
+    """
+    body, radius = particle.body, np.asarray(particle.radius, float)
+    kinds, sizes, orientations = (
+        np.asarray(each.real, float).reshape(radius.size, -1)
+        for each in (body.kind, body.sizes, body.orientation)
+    )
+    kind = BodyKind(int(kinds[0, 0]))
+    round_ = isinstance(particle, DiagonalParticle) or (kinds >= BodyKind.ELASTIC_SPHERE).all()
+    if round_ and np.all(radius == radius.flat[0]):
+        geometry["radius"], geometry.attrs["shape"] = radius.flat[0], "sphere"
+    elif kind in _NAMES and all(np.all(each == each[0]) for each in (kinds, sizes, orientations)):
+        geometry.attrs["shape"] = _NAMES[kind]
+        for name, size in zip(_SHAPES[_NAMES[kind]][0], sizes[0], strict=False):
+            geometry[name] = size
+        if np.any(orientations[0] != np.eye(3).ravel()):
+            # The body has an axis, so the last of the angles z, y', z'' is free.
+            x, y, z = orientations[0].reshape(3, 3)[:, 2]
+            geometry["euler_angles"] = [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), 0]
+    else:
+        geometry[RADIUS] = radius
 
 
 def _lengths(group: "h5py.Group", name: str, most: int, unit: int) -> np.ndarray:

@@ -14,12 +14,11 @@ from multipolax._base.modes import modes
 from multipolax._base.tracing import is_traced
 from multipolax._base.types import ArrayLike
 from multipolax._base.version import __version__
-from multipolax.io._geometry import RADIUS
+from multipolax.io._geometry import describe_body
 from multipolax.io._hdf5 import load_h5py
 from multipolax.io._host import host_to_write
 from multipolax.io._units import decades
 from multipolax.scattering import TMatrix
-from multipolax.scattering._particles.diagonal import DiagonalParticle
 from multipolax.scattering._particles.tmatrix import particle_of
 
 
@@ -97,11 +96,7 @@ def write_tmat(
         file["embedding/relative_permeability"] = host.permeability
         geometry = file.create_group("scatterer/geometry")
         geometry.attrs["unit"] = unit
-        # Beside a shape the format allows only that shape's own sizes.
-        if isinstance(particle, DiagonalParticle) and np.all(radius == radius.flat[0]):
-            geometry["radius"], geometry.attrs["shape"] = radius.flat[0], "sphere"
-        else:
-            geometry[RADIUS] = radius
+        describe_body(geometry, particle)
         computation = file.create_group("computation")
         computation.attrs.update(
             software=f"multipolax={__version__}, jax={jax.__version__}, h5py={h5py.__version__}",

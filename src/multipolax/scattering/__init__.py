@@ -6,6 +6,16 @@ Materials are relative to the host, whose wavenumber is k. Loss is Im k > 0 and 
 from multipolax.scattering._couplings.grid import Grid
 from multipolax.scattering._couplings.tree_plan import plan
 from multipolax.scattering._observables.solution import Solution
+from multipolax.scattering._particles.shapes.bodies import (
+    conducting_body,
+    dielectric_body,
+    fluid_body,
+    hard_body,
+    soft_body,
+)
+from multipolax.scattering._particles.shapes.cylinder import Cylinder
+from multipolax.scattering._particles.shapes.spheroid import Spheroid
+from multipolax.scattering._particles.shapes.star import StarShape
 from multipolax.scattering._particles.spheres import (
     conducting_sphere,
     elastic_sphere,
@@ -25,22 +35,30 @@ from multipolax.scattering._sources.superposition import Superposition
 
 __all__ = [
     "CrossSections",
+    "Cylinder",
     "Dipole",
     "GaussianBeam",
     "Grid",
     "PlaneWave",
     "PointSource",
     "Solution",
+    "Spheroid",
+    "StarShape",
     "Superposition",
     "TMatrix",
     "cluster_tmatrix",
+    "conducting_body",
     "conducting_sphere",
+    "dielectric_body",
     "elastic_sphere",
+    "fluid_body",
     "fluid_sphere",
+    "hard_body",
     "hard_sphere",
     "layered_sphere",
     "mie_sphere",
     "plan",
+    "soft_body",
     "soft_sphere",
     "solve",
 ]

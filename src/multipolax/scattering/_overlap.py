@@ -44,7 +44,8 @@ def require_no_overlap(validity: Validity, depths: Array, positions: Array, radi
         pair = sorted([first, int(np.argmin(gaps))])
         return (
             f"The circumscribing spheres of particles {pair[0]} and {pair[1]} overlap by "
-            f"{depths[first]:.3g}, so their expansions diverge. Move them apart or shrink them."
+            f"{depths[first]:.3g}, so their expansions diverge. Move them apart or shrink them. "
+            "Rods and discs too must keep their whole spheres apart, though they do not touch."
         )
 
     validity.require((depths <= 0).all(), message)

@@ -20,6 +20,8 @@ from multipolax._base.arrays import (
     reciprocal,
     times_real,
 )
+from multipolax._base.modes import leading_degrees
+from multipolax._base.scaling import regular_factor
 from multipolax._base.tangents import derivative_of
 from multipolax._base.types import Array, Radial
 
@@ -71,6 +73,20 @@ def _radial_function_jvp(radial: Radial, lmax: int, primals: tuple, tangents: tu
     below, above = pad_last(values[..., :-2], 1, 0), values[..., 1:]
     slopes = l / (2 * l + 1) * below - (l + 1) / (2 * l + 1) * above  # DLMF 10.51.2
     return values[..., :-1], slopes * tangents[0][..., None]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def normalised_bessel(lmax: int, z: jax.Array) -> jax.Array:
+    """(2l+1)!! j_l(z)/z^l, which is 1 at z = 0: [l, *z.shape]."""
+    w, gamma = split_argument(lmax, z)
+    return scaled_radial("j", lmax, w, gamma) * regular_factor(lmax, 1 / w)
+
+
+@derivative_of(normalised_bessel)
+def _normalised_bessel_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
+    (z,), values = primals, normalised_bessel(lmax + 1, *primals)
+    slopes = -z / (2 * leading_degrees(lmax, z) + 3) * values[1:]  # DLMF 10.51.3
+    return values[:-1], slopes * tangents[0]
 
 
 def upward_is_stable(lmax: int, z: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ from scipy.special import roots_legendre
 
 from multipolax._base import arguments
 from multipolax._base.arrays import take
-from multipolax._base.modes import modes
+from multipolax._base.modes import degree_of, modes
 from multipolax.special._harmonics import solid_harmonics
 
 
@@ -41,3 +41,13 @@ def project(samples: jax.Array, grid_lmax: int, lmax: int) -> jax.Array:
     orders = jnp.fft.fft(samples.reshape(*samples.shape[:-1], grid_lmax + 1, ring))
     legendre = solid_harmonics(lmax, jnp.asarray(directions)).real * weights[:, None]
     return (take(orders, modes(lmax)[1] % ring) * legendre).sum(-2)
+
+
+def sample(coeffs: jax.Array, grid_lmax: int) -> jax.Array:
+    """Σ coeffs·Y_lm on `sphere_grid(grid_lmax)`, (..., points), ring by ring."""
+    ring, lmax = 2 * grid_lmax + 2, degree_of(coeffs)
+    meridian = sphere_grid(grid_lmax)[0][::ring].astype(coeffs.real.dtype)
+    terms = coeffs[..., None, :] * solid_harmonics(lmax, jnp.asarray(meridian)).real
+    orders = jnp.zeros_like(terms, shape=(*terms.shape[:-1], ring))
+    values = jnp.fft.ifft(orders.at[..., modes(lmax)[1] % ring].add(terms), norm="forward")
+    return values.reshape(*coeffs.shape[:-1], (grid_lmax + 1) * ring)

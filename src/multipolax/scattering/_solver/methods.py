@@ -6,9 +6,9 @@ from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jax.tree_util import Partial
 
+from multipolax._base import lu
 from multipolax._base.arrays import (
     abs_squared,
     binary_exponent,
@@ -51,20 +51,20 @@ class Direct:
     """LU factors, which the solves behind a derivative share."""
 
     matrix: jax.Array
-    factors: tuple[jax.Array, jax.Array]
+    factors: lu.Factors
 
     @classmethod
     def of(cls, coupling: Coupling, cluster: Cluster, particle: Particle) -> Self:
         round_trip = particle.transposed().scatter(coupling.matrix(cluster))  # W·T, row by row
         unknowns = prod(round_trip.shape[:3])
         matrix = jnp.eye(unknowns, dtype=complex) - round_trip.reshape(unknowns, unknowns)
-        return cls(matrix, lu_factor(matrix))
+        return cls(matrix, lu.factored(matrix))
 
     def __call__(
         self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
     ) -> Outcome:
         def solve(columns: jax.Array, _: jax.Array) -> Outcome:
-            solution = lu_solve(self.factors, columns.T, trans=int(transposed)).T
+            solution = lu.solved(self.factors, transposed, columns)
             matrix = self.matrix if transposed else self.matrix.T
             misfit = columns - jnp.matmul(solution, matrix, precision="highest")
             misfit, size = sum_last(abs_squared(jnp.stack([misfit, columns])))

@@ -1,0 +1,1 @@
+"""Bodies that are not spheres: the protocol in `surface.py`, and a file for each shape."""

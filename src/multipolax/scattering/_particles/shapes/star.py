@@ -1,0 +1,140 @@
+"""Smooth star-shaped bodies with no symmetry, whose integrals run over the whole sphere."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base import arguments
+from multipolax._base.arrays import take
+from multipolax._base.ladders import cartesian, gradient_components, momentum_components
+from multipolax._base.modes import alternating_sign, degree_of, index, modes, per_mode, resize
+from multipolax._base.record import Record, pytree
+from multipolax._base.tracing import call_now_if_known, standard_promotion
+from multipolax._base.types import Array, ArrayLike
+from multipolax._base.validity import Validity
+from multipolax._operators.fields.components import vector_waves
+from multipolax._operators.fields.quadrature import sample, sphere_grid
+from multipolax.scattering._particles.body import BodyKind
+from multipolax.scattering._particles.shapes.radial import neighbour_factors, radial_functions
+from multipolax.scattering._particles.shapes.surface import (
+    NullField,
+    Scatterer,
+    Surface,
+    checked_surface,
+)
+from multipolax.special._harmonics import solid_harmonics
+
+# Rings of the quadrature beyond the working degree and the shape's own.
+_SPARE_RINGS = 2
+# The radius is sampled on this many rings for each of its degrees, to find its extremes.
+_RINGS_PER_DEGREE = 8
+_MOST_DEGREE = arguments.MAX_DEGREE // _RINGS_PER_DEGREE
+
+
+class StarShape(Record):
+    """The body whose radius along the direction u is Re Σ coeffs·Y_lm(u), which must be positive.
+
+    Args:
+        coeffs: Scalar coefficients, (..., (degree+1)²). A sphere has coeffs[0] = √(4π)·radius.
+    """
+
+    _dynamic = ("coeffs",)
+    coeffs: Array
+
+    @standard_promotion
+    def __init__(self, coeffs: ArrayLike) -> None:
+        coeffs = arguments.real_or_complex_array("coeffs", coeffs)
+        arguments.coefficients(coeffs, False)
+        self._set(coeffs=coeffs)
+        _checked(self, Validity())
+
+
+@pytree
+class StarSurface(Surface):
+    kind = BodyKind.STAR
+    spare_degrees = 14
+
+    def radius(self) -> jax.Array:
+        return _extreme_radii(self.sizes)[1]
+
+    def null_field(self, scatterer: Scatterer, radius: jax.Array) -> NullField:
+        top, vector, x = scatterer.resolution, scatterer.vector, scatterer.k * radius
+        rings = top + degree_of(self.sizes) + _SPARE_RINGS
+        directions, weights = map(jnp.asarray, sphere_grid(rings))
+        coeffs = jnp.asarray(self.sizes / radius, complex)
+        rho = sample(coeffs, rings).real
+        tangential = jnp.cross(
+            directions, sample(cartesian(momentum_components(coeffs)), rings).imag.T
+        )
+        normals = (weights * rho)[:, None] * (rho[:, None] * directions - tangential)  # times dS
+
+        radial = radial_functions(top + 1, x, scatterer.index, rho)
+        angular = solid_harmonics(top + 1, directions)
+
+        def waves(values: jax.Array, family: str, size: jax.Array, lmax: int) -> jax.Array:
+            """[node, M or N, axis, mode], or the pressure and its gradient's three components."""
+            scalar = resize(per_mode(values.T) * angular, lmax + 1)
+            factors = neighbour_factors(family, lmax, size)
+            if vector:
+                return vector_waves(scalar, factors)[..., 1:]
+            slopes = cartesian(gradient_components(scalar, lmax, factors, waves=True))
+            return jnp.stack([resize(scalar, lmax), (normals[..., None] * slopes).sum(1)], 1)[
+                :, :, None
+            ]
+
+        inner = waves(radial.inner, "R", scatterer.index * x, top)
+        if vector:
+            inner = jnp.cross(normals[:, None, :, None], inner, axis=2)
+
+        def matrix(outer: jax.Array, lmax: int) -> jax.Array:
+            """As in `revolution.py`, with the waves in order of mode and then of polarization."""
+            of_field, of_slope = scatterer.of_field, scatterer.of_slope
+            if vector:
+                both = jnp.einsum("xpcn,xqcl->nplq", outer, inner, precision="highest")
+                joined = of_field * both[:, ::-1] + of_slope * both[..., ::-1]
+            else:
+                weighted = jnp.stack([-of_slope * inner[:, 1], of_field * inner[:, 0]], 1)
+                joined = jnp.einsum("xpcn,xpcl->nl", outer, weighted, precision="highest")
+            # The host's harmonic is conjugated.
+            l, m = modes(lmax, int(vector))
+            signs = alternating_sign(m).astype(np.int8)[:, None]
+            rows = take(joined.reshape(len(l), -1), index(l, -m) - vector, 0) * signs
+            return rows.reshape(1, len(l) * (1 + vector), -1)
+
+        outgoing = 1j * radial.neumann + radial.regular_share * radial.regular
+        q = matrix(waves(outgoing, "S", x, top), top)
+        regular_q = matrix(waves(radial.regular, "R", x, scatterer.lmax), scatterer.lmax)
+        side = regular_q.shape[1]
+        entries = np.arange(side * side).reshape((-1, 1 + vector, side // (1 + vector), 1 + vector))
+        degrees = np.repeat(modes(top, int(vector))[0], 1 + vector)
+        return NullField(q, regular_q, degrees, np.ones((), np.int8), entries.transpose(1, 0, 3, 2))
+
+
+@jax.jit
+def _extreme_radii(coeffs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least sampled radius, and a bound on the largest by Bernstein's inequality."""
+    degree = degree_of(coeffs)
+    rings = _RINGS_PER_DEGREE * degree
+    radii = sample(coeffs.astype(complex), rings).real
+    least, largest = radii.min(-1), radii.max(-1)
+    # No direction is farther than π/rings from a node, nor an extreme's curvature above degree².
+    missed = (np.pi * degree / (rings + 1)) ** 2 / 2
+    return least, largest + missed / (1 - missed) * (largest - least) / 2
+
+
+@checked_surface.register
+def _checked(shape: StarShape, validity: Validity) -> Surface:
+    coeffs = shape.coeffs
+    if degree_of(coeffs) > _MOST_DEGREE:
+        raise ValueError(f"coeffs has degree {degree_of(coeffs)}, but the limit is {_MOST_DEGREE}.")
+
+    def is_positive(coeffs: Array) -> Array:
+        return call_now_if_known(_extreme_radii, coeffs)[0] > 0
+
+    demand, sphere = (
+        "finite, and give a positive radius in every direction",
+        np.eye(coeffs.shape[-1])[0],
+    )
+    return StarSurface(
+        validity.checked("coeffs", coeffs, demand, is_positive, rank=1, stand_in=sphere)
+    )
