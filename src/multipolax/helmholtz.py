@@ -13,6 +13,7 @@ import jax
 from multipolax._base.types import ArrayLike, Family, Kind, Method
 from multipolax._operators.equation import Equation
 from multipolax._operators.fields import calls as _fields
+from multipolax._operators.lattice import calls as _lattice
 from multipolax._operators.translation import calls as _translation
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "far_field",
     "from_far_field",
     "gradient",
+    "lattice_matrix",
     "plane_wave",
     "point_source",
     "translate",
@@ -108,6 +110,40 @@ def translation_matrix(
     """
     equation = Equation("helmholtz", k, hankel, scale, scale_out)
     return _translation.translation_matrix(equation, t, kind, lmax, lmax_out, method)[0]
+
+
+def lattice_matrix(
+    t: ArrayLike,
+    k: ArrayLike,
+    *,
+    vectors: ArrayLike,
+    bloch: ArrayLike,
+    lmax: int,
+    lmax_out: int | None = None,
+) -> jax.Array:
+    """Σ exp(i bloch·R) translation_matrix(t − R, k, kind="SR") over the sites R of a lattice.
+
+    A site at t itself is left out, of the derivatives too. Ewald's method gives the sum to 1e-10
+    of its largest entry, and continues it to Im k ≤ 0. A k on a diffraction threshold is refused.
+
+    Args:
+        t: The new centre, (..., 3).
+        k: Wavenumber, real or complex, (...).
+        vectors: Those of a chain, a plane lattice or a crystal, (..., 1 or 2 or 3, 3).
+        bloch: The Bloch vector, (..., 3). Only its part along the lattice counts.
+        lmax: Degree of the waves about each site, at most 40.
+        lmax_out: Degree about t; by default `lmax`.
+
+    Returns:
+        Shape (..., (lmax_out+1)², (lmax+1)²).
+
+    Examples:
+        >>> chain = dict(vectors=[[0, 0, 1]], bloch=[0, 0, 0], lmax=0)
+        >>> total = mx.helmholtz.lattice_matrix([0, 0, 0], 2.0, **chain)[0, 0]
+        >>> bool(np.isclose(total, 1j * np.log(1 - np.exp(2j))))  # 2 Σ exp(2in)/(2in)
+        True
+    """
+    return _lattice.lattice_matrix(False, t, k, vectors, bloch, lmax, lmax_out)[0]
 
 
 def coaxial_matrix(

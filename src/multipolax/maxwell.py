@@ -14,6 +14,7 @@ from multipolax._base.types import ArrayLike, Family, Kind, Method, RotationLike
 from multipolax._operators.equation import Equation
 from multipolax._operators.fields import calls as _fields
 from multipolax._operators.rotation.calls import rotate_expansion
+from multipolax._operators.lattice import calls as _lattice
 from multipolax._operators.translation import calls as _translation
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "far_field",
     "from_far_field",
     "from_helicity",
+    "lattice_matrix",
     "plane_wave",
     "rotate",
     "to_helicity",
@@ -95,6 +97,20 @@ def translation_matrix(
     equation = Equation("maxwell", k, hankel, scale, scale_out)
     a, b = _translation.translation_matrix(equation, t, kind, lmax, lmax_out, method)
     return a, b
+
+
+def lattice_matrix(
+    t: ArrayLike,
+    k: ArrayLike,
+    *,
+    vectors: ArrayLike,
+    bloch: ArrayLike,
+    lmax: int,
+    lmax_out: int | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """A and B summed over a lattice, as in `mx.helmholtz.lattice_matrix`."""
+    same, exchanged = _lattice.lattice_matrix(True, t, k, vectors, bloch, lmax, lmax_out)
+    return same, exchanged
 
 
 def coaxial_matrix(

@@ -129,7 +129,7 @@ def test_a_batch_of_wavenumbers_shares_a_tree():
 FEW = cloud("cube", 500)
 REFUSALS = [
     (lambda: jax.jit(lambda x: fmm.laplace(x, np.ones(500)))(FEW), "Call plan outside jit"),
-    (lambda: fmm.plan(cloud("cube", 20_000), k=2000.0), "wavelengths across"),
+    (lambda: fmm.plan(cloud("cube", 100_000), k=2000.0), "wavelengths across"),
     (lambda: fmm.plan(FEW, tol=1e-15), "serves 1.0e-13 to 1"),
     (lambda: fmm.plan(FEW * np.nan), "finite"),
     (lambda: fmm.laplace(FEW, np.ones(499)), "500 sources"),

@@ -127,7 +127,9 @@ def reciprocal(z: jax.Array) -> jax.Array:
 
 def hypot(x: Array, y: Array, z: Array) -> jax.Array:
     """√(x² + y² + z²) with one root, and with the derivative 0 at the origin."""
-    bits = binary_exponent(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(y)), jnp.abs(z)))
+    largest = jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(y)), jnp.abs(z))
+    # For a constant zero XLA would square the largest power of two first, and get 0·∞.
+    bits = binary_exponent(jnp.where(largest == 0, 1, largest))
     shrink = power_of_two(1 - bits)
     square = (x * shrink) ** 2 + (y * shrink) ** 2 + (z * shrink) ** 2
     root = jnp.sqrt(jnp.where(square == 0, 1, square))

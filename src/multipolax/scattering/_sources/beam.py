@@ -27,6 +27,7 @@ from multipolax._base.validity import Validity
 from multipolax._operators.fields.components import from_components
 from multipolax._operators.fields.plane_waves import normalised
 from multipolax._operators.primitive import apply
+from multipolax._operators.rotation.frames import frame_about
 from multipolax._operators.rotation.operator import Rotation
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._sources.protocol import (
@@ -117,13 +118,6 @@ class IncidentBeam(IncidentWave):
             across = jnp.cross(self.polarization, axis)[..., None, :, None]
             coeffs = from_components(across * potential[..., None, :])[..., ::-1, :]
         return -1j * coeffs * cluster.inverse_balance
-
-
-def frame_about(axis: jax.Array) -> jax.Array:
-    """Some rotation that takes z to a unit vector. It is smooth about each axis, the poles too."""
-    helper = jnp.where(jnp.abs(axis[..., :1]) < 0.5, np.array([1, 0, 0]), np.array([0, 1, 0]))
-    second = normalised(jnp.cross(axis, helper))
-    return jnp.stack([jnp.cross(second, axis), second, axis], -1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

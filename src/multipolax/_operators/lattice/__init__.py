@@ -1,0 +1,1 @@
+"""Sums of outgoing waves over a lattice, by Ewald's method."""

@@ -1,0 +1,124 @@
+"""Translation matrices from the outgoing waves S_LM(t), in which they are linear.
+
+So a sum or an integral of translations needs that of these waves alone. Entry (l, m; n, s) is
+4π Σ_L i^(l+L−n) S_LM ∮ W*_lm·W_ns Y*_LM with M = s − m, where W is a wave's pattern: Y, or for
+light X = L·Y/√(l(l+1)) and i u×X (Stein, 1961; Cruzan, 1962). Gauss's rule gives the integral,
+which for sound is Gaunt's coefficient. Each entry takes only the degrees L that can add to it, or
+the rounding of the higher ones would swamp it.
+
+The waves come scaled, as S_LM·γ^L, and the matrix goes out times γ^(l+n).
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import roots_legendre, sph_legendre_p_all
+
+from multipolax._base.arrays import powers, take, times_real
+from multipolax._base.modes import alternating_sign, index, modes
+from multipolax._base.types import Array
+
+
+@dataclass(frozen=True)
+class GauntSum:
+    """`part` is "whole" for a translation; "vertical" keeps only z components of the patterns."""
+
+    vector: bool
+    lmax: int
+    lmax_out: int
+    part: Literal["whole", "vertical"] = "whole"
+
+    @property
+    def top(self) -> int:
+        """The highest degree of the waves."""
+        return self.lmax + self.lmax_out + 2 * (self.part == "vertical")
+
+    @property
+    def excess(self) -> np.ndarray:
+        """By how much the highest L of an entry exceeds l + n: [P out, P in]."""
+        out, into = np.indices((1 + self.vector,) * 2)
+        return out + into if self.part == "vertical" else -(out ^ into)
+
+    def matrix(self, waves: jax.Array, gamma: jax.Array) -> jax.Array:
+        """From [L and M] to [P, mode out, P, mode in]."""
+        kernels = self._kernels(waves[:, None], gamma)[..., 0]
+        # Entries with the same excess are equal: A and B, or the two between M and N.
+        excesses, first, places = np.unique(self.excess, return_index=True, return_inverse=True)
+        blocks = jnp.stack(
+            [
+                self._block(take(kernels, self._rows(excess), 0), *divmod(at, len(self.excess)))
+                * (1j / gamma) ** int(excess)
+                for excess, at in zip(excesses, first, strict=True)
+            ]
+        )
+        return take(blocks, places.reshape(self.excess.shape), 0).transpose(0, 2, 1, 3)
+
+    def applied(self, moments: jax.Array, gamma: jax.Array) -> jax.Array:
+        """From sums of waves times coefficients, [L and M, P, mode in], to [P, mode out]."""
+        size = moments.shape[-1]
+        kernels = self._kernels(moments.reshape(len(moments), -1), gamma).swapaxes(1, 2)
+        kernels = kernels.reshape(-1, kernels.shape[-1])
+
+        def from_one(out: int, into: int) -> jax.Array:
+            excess = int(self.excess[out, into])
+            rows = (self._rows(excess) * len(self.excess) + into) * size + np.arange(size)
+            return self._block(take(kernels, rows, 0), out, into).sum(-1) * (1j / gamma) ** excess
+
+        sides = range(len(self.excess))
+        return jnp.stack([sum(from_one(out, into) for into in sides) for out in sides])
+
+    def _kernels(self, waves: jax.Array, gamma: jax.Array) -> jax.Array:
+        """Σ over L = highest, highest − 2… of ±waves·P_LM: [highest and M, node, column]."""
+        top, real = self.top, waves.real.dtype
+        degrees, orders = np.ogrid[: top + 1, -top : top + 1]
+        by_order = take(waves, np.where(abs(orders) <= degrees, index(degrees, orders), 0), 0)
+        weights, legendre, *_ = _angular_functions(top)
+        weighted = (16 * np.pi**2 * weights * legendre[degrees, orders]).astype(real)
+        terms = times_real(by_order[:, :, None], weighted[..., None])
+        below = degrees - degrees.T
+        signs = np.where((below >= 0) & (below % 2 == 0), alternating_sign(below // 2), 0)
+        steps = take(powers(gamma, top + 1), abs(below)) * signs.astype(real)
+        parts = (jnp.tensordot(steps, each, 1, precision="highest") for each in (terms.real, terms.imag))
+        return jax.lax.complex(*parts).reshape(-1, *terms.shape[2:])
+
+    def _rows(self, excess: int) -> jax.Array:
+        """The row of the kernels for each [mode out, mode in]."""
+        (l, m), (n, s), width = modes(self.lmax_out), modes(self.lmax), 2 * self.top + 1
+        of_out = jnp.asarray((l + excess) * width + self.top - m, jnp.int32)
+        # Only the monopoles, which light lacks, would fall before the first row.
+        return jnp.maximum(of_out[:, None] + (n * width + s).astype(np.int32), 0)
+
+    def _block(self, kernels: jax.Array, out: int, into: int) -> jax.Array:
+        """The sum over the nodes of kernels [mode out, mode in, node] times both patterns."""
+        real, l = kernels.real.dtype, modes(self.lmax_out)[0]
+        left = self._patterns(self.lmax_out, out) * alternating_sign(l)[:, None]
+        right = self._patterns(self.lmax, into)
+        overlap: Array = sum(
+            jnp.asarray(first, real)[:, None] * second.astype(real)
+            for first, second in zip(left, right, strict=True)
+        )
+        return times_real(kernels, overlap).sum(-1)
+
+    def _patterns(self, lmax: int, polarization: int) -> np.ndarray:
+        """[component, mode, node], without their phases."""
+        (l, m), (_, legendre, slope, sin) = modes(lmax), _angular_functions(self.top)
+        if not self.vector:
+            return legendre[None, l, m]
+        norm = np.sqrt(np.maximum(l * (l + 1), 1))[:, None]
+        both = np.stack([m[:, None] * legendre[l, m] / sin, slope[l, m]]) / norm  # π and τ
+        if self.part == "vertical":
+            return both[polarization, None] * sin
+        return np.roll(both, polarization, 0)
+
+
+@cache
+def _angular_functions(top: int) -> tuple[np.ndarray, ...]:
+    """Weights, Y and its slope in θ as [l, m, node], and sin θ. Every integrand is even in z."""
+    count = top // 2 + 1
+    cos, weights = (each[count:] for each in roots_legendre(2 * count))
+    theta = np.arccos(cos)
+    return weights, *sph_legendre_p_all(top, top, theta, diff_n=1), np.sin(theta)
