@@ -13,8 +13,8 @@ from multipolax._base.sharding import public
 from multipolax._base.types import ArrayLike, Family, Kind, Method, RotationLike
 from multipolax._operators.equation import Equation
 from multipolax._operators.fields import calls as _fields
-from multipolax._operators.rotation.calls import rotate_expansion
 from multipolax._operators.lattice import calls as _lattice
+from multipolax._operators.rotation.calls import rotate_expansion
 from multipolax._operators.translation import calls as _translation
 
 __all__ = [

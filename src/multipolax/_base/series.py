@@ -43,7 +43,9 @@ def series(
 
 def _bind(term: _Term, *operands: jax.Array) -> list[jax.Array]:
     term = jax.jit(standard_promotion(term))  # so that it is traced once
-    return _series.bind(*operands, term=term, types=tuple(jax.make_jaxpr(term)(*operands).out_avals))
+    return _series.bind(
+        *operands, term=term, types=tuple(jax.make_jaxpr(term)(*operands).out_avals)
+    )
 
 
 def _zeros(kind: jax.core.ShapedArray) -> jax.Array:

@@ -4,7 +4,10 @@ Materials are relative to the host, whose wavenumber is k. Loss is Im k > 0 and 
 """
 
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.lattice import Lattice
+from multipolax.scattering._couplings.substrate import Substrate
 from multipolax.scattering._couplings.tree_plan import plan
+from multipolax.scattering._observables.diffraction import Diffraction
 from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._particles.shapes.bodies import (
     conducting_body,
@@ -36,14 +39,17 @@ from multipolax.scattering._sources.superposition import Superposition
 __all__ = [
     "CrossSections",
     "Cylinder",
+    "Diffraction",
     "Dipole",
     "GaussianBeam",
     "Grid",
+    "Lattice",
     "PlaneWave",
     "PointSource",
     "Solution",
     "Spheroid",
     "StarShape",
+    "Substrate",
     "Superposition",
     "TMatrix",
     "cluster_tmatrix",

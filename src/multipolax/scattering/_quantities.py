@@ -8,6 +8,8 @@ import numpy as np
 from multipolax._base.ladders import GradientFactors, cartesian, gradient_components
 from multipolax._base.modes import degree_of
 from multipolax._operators.fields.components import to_components
+from multipolax.scattering import _balancing as balancing
+from multipolax.scattering._cluster import Cluster
 
 # The magnetic field is times the host's impedance, and the velocity times its density and speed.
 Quantity: TypeAlias = Literal["pressure", "velocity", "electric", "magnetic"]
@@ -30,3 +32,9 @@ def components_of(
     if quantity == "magnetic":  # ∇×E/(ik), and the curl exchanges M and N
         coeffs = -1j * coeffs[..., ::-1, :]
     return to_components(coeffs, factors)
+
+
+def cartesian_components(quantity: Quantity, cluster: Cluster, scattered: jax.Array) -> jax.Array:
+    """Balanced scalar S coefficients (..., particles, components, modes) of the scattered field."""
+    factors = balancing.gradient_factors("S", cluster.exponents, cluster.lmax)
+    return components_of(quantity, scattered, factors)

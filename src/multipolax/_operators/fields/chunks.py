@@ -20,9 +20,7 @@ _CHUNK = 2**17
 _LEAST_ELEMENTS = 8
 
 
-def in_chunks(
-    function: Callable[..., jax.Array], cost: int, *operands: tuple[Array, int]
-) -> jax.Array:
+def in_chunks(function: Callable[..., Result], cost: int, *operands: tuple[Array, int]) -> Result:
     """Call a broadcasting function piece by piece along its longest batch axis.
 
     Each operand comes with its number of axes after the batch, and `cost` is the number of wave
@@ -33,7 +31,7 @@ def in_chunks(
         jnp.asarray(array)[(None,) * (len(shape) + rank - array.ndim)] for array, rank in operands
     ]
 
-    def on_share(_: object, *arrays: jax.Array) -> jax.Array:
+    def on_share(_: object, *arrays: jax.Array) -> Result:
         return _in_chunks(function, cost, len(shape), *arrays)
 
     return on_each_device(on_share, len(shape), arrays)

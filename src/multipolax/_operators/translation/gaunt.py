@@ -46,16 +46,17 @@ class GauntSum:
     def matrix(self, waves: jax.Array, gamma: jax.Array) -> jax.Array:
         """From [L and M] to [P, mode out, P, mode in]."""
         kernels = self._kernels(waves[:, None], gamma)[..., 0]
-        # Entries with the same excess are equal: A and B, or the two between M and N.
-        excesses, first, places = np.unique(self.excess, return_index=True, return_inverse=True)
-        blocks = jnp.stack(
-            [
-                self._block(take(kernels, self._rows(excess), 0), *divmod(at, len(self.excess)))
-                * (1j / gamma) ** int(excess)
-                for excess, at in zip(excesses, first, strict=True)
-            ]
-        )
-        return take(blocks, places.reshape(self.excess.shape), 0).transpose(0, 2, 1, 3)
+        sides = range(len(self.excess))
+
+        def block(out: int, into: int) -> jax.Array:
+            excess = int(self.excess[out, into])
+            summed = self._block(take(kernels, self._rows(excess), 0), out, into)
+            return summed * (1j / gamma) ** excess
+
+        if self.part == "whole":  # A joins like polarizations, and B unlike ones
+            first_row = jnp.stack([block(0, into) for into in sides])
+            return take(first_row, -self.excess, 0).transpose(0, 2, 1, 3)
+        return jnp.stack([jnp.stack([block(out, into) for into in sides], 1) for out in sides])
 
     def applied(self, moments: jax.Array, gamma: jax.Array) -> jax.Array:
         """From sums of waves times coefficients, [L and M, P, mode in], to [P, mode out]."""
@@ -82,7 +83,9 @@ class GauntSum:
         below = degrees - degrees.T
         signs = np.where((below >= 0) & (below % 2 == 0), alternating_sign(below // 2), 0)
         steps = take(powers(gamma, top + 1), abs(below)) * signs.astype(real)
-        parts = (jnp.tensordot(steps, each, 1, precision="highest") for each in (terms.real, terms.imag))
+        parts = (
+            jnp.tensordot(steps, each, 1, precision="highest") for each in (terms.real, terms.imag)
+        )
         return jax.lax.complex(*parts).reshape(-1, *terms.shape[2:])
 
     def _rows(self, excess: int) -> jax.Array:

@@ -11,11 +11,14 @@ from multipolax._base.modes import mode_count
 from multipolax._base.sharding import usable_mesh
 from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
+from multipolax._base.validity import Validity
 from multipolax.fmm._planning import make_plan
 from multipolax.fmm._tree import Plan, Tree, plans_of
 from multipolax.scattering._couplings.grid import Grid, grid_coupling
+from multipolax.scattering._couplings.lattice import Lattice, LatticeCoupling
 from multipolax.scattering._couplings.pairs import AllPairs
 from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._couplings.substrate import OnSubstrate, Substrate
 from multipolax.scattering._couplings.tree import TreeCoupling
 from multipolax.scattering._couplings.tree_plan import particle_job
 from multipolax.scattering._particles.protocol import Particle
@@ -34,6 +37,8 @@ _USUAL_STEPS = 25
 _LEAST_FOR_A_TREE, _TREE_GAIN = 1000, 0.5
 # From this residual up, rounding to float32 is far below it, and speeds a tree's products.
 _SINGLE_PRECISION_TOL = 5e-5
+# Lattices and substrates have sharp resonances, so "auto" takes LU up to this many unknowns.
+_MOST_DIRECT_IN_SURROUNDINGS = 1500
 # Arrays of the size of the matrix that a direct solve holds at its peak.
 _DIRECT_COPIES = 4
 # "auto" leaves most of the memory to the rest of the program.
@@ -60,9 +65,37 @@ class Request(NamedTuple):
         return _DIRECT_COPIES * complex_bytes((self.unknowns, self.unknowns))
 
 
-def choose(positions: ArrayLike | Grid, request: Request) -> tuple[Coupling, str]:
+def choose(
+    validity: Validity,
+    positions: ArrayLike | Grid | Lattice,
+    substrate: Substrate | None,
+    request: Request,
+) -> tuple[Coupling, str]:
     """The coupling, and the method that "auto" stands for."""
     method = arguments.option("method", request.method, get_args(SolverMethod))
+    if substrate is None and not isinstance(positions, Lattice):
+        return _in_free_space(positions, request, method)
+    if method in ("fft", "fmm") or request.mesh is not None or request.tree is not None:
+        raise ValueError(
+            f"{'A Lattice' if substrate is None else 'A substrate'} takes "
+            'method="direct" or "iterative". It cannot be combined with "fft", "fmm", a tree or '
+            "a mesh."
+        )
+    coupling: Coupling = AllPairs(None)
+    if isinstance(positions, Lattice):
+        coupling = LatticeCoupling.of(validity, positions)
+    if substrate is not None:
+        coupling = OnSubstrate.of(validity, coupling, substrate)
+    if method == "auto":
+        method = "direct" if request.unknowns <= _MOST_DIRECT_IN_SURROUNDINGS else "iterative"
+    if method == "direct":
+        _require_room_for_direct(request)
+    return coupling, method
+
+
+def _in_free_space(
+    positions: ArrayLike | Grid, request: Request, method: str
+) -> tuple[Coupling, str]:
     mesh = None if request.mesh is None else usable_mesh(request.mesh)
     if mesh is not None and method in ("direct", "fft"):
         raise ValueError(
@@ -78,15 +111,20 @@ def choose(positions: ArrayLike | Grid, request: Request) -> tuple[Coupling, str
         return grid_coupling(positions), "fft"
     if method == "fft":
         raise ValueError('method="fft" needs a Grid in place of positions.')
-    if method == "direct" and len(request.centres) > 1 and request.direct_bytes > device_bytes():
+    if method == "direct" and len(request.centres) > 1:
+        _require_room_for_direct(request)
+    if method == "auto":
+        method = "direct" if _direct_is_faster(request) else "iterative"
+    return AllPairs(None), method
+
+
+def _require_room_for_direct(request: Request) -> None:
+    if request.direct_bytes > device_bytes():
         raise ValueError(
             f"A direct solve of {request.unknowns} unknowns needs "
             f"{request.direct_bytes / 1e9:.3g} GB, but the device has "
             f'{device_bytes() / 1e9:.3g} GB. Use method="iterative".'
         )
-    if method == "auto":
-        method = "direct" if _direct_is_faster(request) else "iterative"
-    return AllPairs(None), method
 
 
 def _plans(request: Request, method: str, on_grid: bool) -> tuple[Plan, Plan | None] | None:

@@ -23,6 +23,7 @@ from multipolax.scattering._couplings import radiation
 from multipolax.scattering._couplings.pair_sum import displaced, pair_sum, particle_displacements
 from multipolax.scattering._couplings.pair_translation import PairTranslation
 from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._interaction import Interaction
 from multipolax.scattering._overlap import deepest_overlaps, require_no_overlap
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._quantities import Quantity
@@ -70,6 +71,9 @@ class FreeSpace(Coupling):
 
     def vanishes(self, count: int) -> bool:
         return count == 1
+
+    def interaction(self, cluster: Cluster) -> Interaction:
+        return _PairInteraction(self, cluster)
 
     def product(self, cluster: Cluster, scattered: jax.Array) -> jax.Array:
         translation = PairTranslation(True, cluster.vector, cluster.lmax, cluster.lmax)
@@ -125,6 +129,23 @@ class FreeSpace(Coupling):
     def radiated_power(self, cluster: Cluster, scattered: jax.Array) -> jax.Array:
         plain = scattered * cluster.inverse_balance
         return real_inner_product(plain, plain) + _interference(self, cluster, scattered)
+
+
+@pytree
+class _PairInteraction(Interaction):
+    """Nothing is stored: each product translates afresh."""
+
+    coupling: FreeSpace
+    cluster: Cluster
+
+    def product(self, scattered: jax.Array) -> jax.Array:
+        return self.coupling.product(self.cluster, scattered)
+
+    def prepared(self) -> Partial:
+        return self.coupling.prepared(self.cluster)
+
+    def matrix(self) -> jax.Array:
+        return self.coupling.matrix(self.cluster)
 
 
 def by_reciprocity(product: Partial, scattered: jax.Array, transposed: bool) -> jax.Array:

@@ -3,10 +3,11 @@
 from multipolax._base import arguments
 from multipolax._base.types import Array, ArrayLike
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.lattice import Lattice
 from multipolax.scattering._particles.tmatrix import TMatrix
 
 
-def checked_positions(particles: TMatrix, positions: ArrayLike | Grid) -> Array:
+def checked_positions(particles: TMatrix, positions: ArrayLike | Grid | Lattice) -> Array:
     """The positions (particles, 3), once the particles are known to fit them."""
     if not isinstance(particles, TMatrix):
         raise TypeError(
@@ -21,7 +22,7 @@ def checked_positions(particles: TMatrix, positions: ArrayLike | Grid) -> Array:
         )
     centres = (
         positions.positions
-        if isinstance(positions, Grid)
+        if isinstance(positions, Grid | Lattice)
         else arguments.real_array("positions", positions, 3)
     )
     if centres.ndim != 2 or len(centres) == 0:

@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 
 from multipolax._base.arrays import length, take
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import over_points
 from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._interaction import Interaction
+from multipolax.scattering._layers.continuum import Continuum
+from multipolax.scattering._layers.spectrum import Spectrum
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._quantities import Quantity
+from multipolax.scattering._sources.background import PlaneWaveBackground
+from multipolax.scattering._sources.protocol import IncidentWave
 
 
 class Location(NamedTuple):
@@ -32,16 +36,38 @@ def location_in(positions: jax.Array, radii: jax.Array, numbers: jax.Array) -> L
     return Location(numbers, centres, take(radii, numbers), jnp.ones_like(numbers, complex))
 
 
-class Coupling(ABC):
-    """The operator W of (1 − W·T) e = a, as a pytree.
+class Grating(NamedTuple):
+    """What sets the diffraction orders of a lattice."""
 
-    Coefficients are balanced, (..., particles, P, modes). `scattered` ones are of S waves about
-    each particle, and W gives the R coefficients of what reaches each particle from all of them.
+    vectors: Array
+    background: PlaneWaveBackground
+
+
+class Coupling(ABC):
+    """The particles' surroundings, as a pytree. The checks run outside `jit`, and the rest in it.
+
+    Coefficients are balanced, (..., particles, P, modes); `scattered` ones are of S waves.
     """
 
     @abstractmethod
     def check(self, validity: Validity, positions: Array, particle: Particle) -> None:
         """Demand that the particles fit: that they do not overlap, for one."""
+
+    def check_wave(self, validity: Validity, wave: IncidentWave, k: Array) -> None:
+        """Demand that each illumination suits the surroundings."""
+        return
+
+    def check_directions(self, validity: Validity, directions: Array) -> None:
+        """Demand that there is a far field in each direction."""
+        return
+
+    def depends_on(self, wave: IncidentWave) -> bool:
+        """Whether each of these illuminations needs a W of its own."""
+        return False
+
+    def with_wave(self, wave: IncidentWave, k: jax.Array) -> tuple[Self, IncidentWave]:
+        """The coupling under this wave, and the wave in these surroundings."""
+        return self, wave
 
     @abstractmethod
     def stand_in(self, count: int) -> tuple[Self, Array]:
@@ -56,19 +82,15 @@ class Coupling(ABC):
         """Whether W is zero for this number of particles, so that there is nothing to solve."""
 
     @abstractmethod
-    def product(self, cluster: Cluster, scattered: jax.Array) -> jax.Array:
-        """W·scattered, with derivatives of every order."""
+    def interaction(self, cluster: Cluster) -> Interaction:
+        """W."""
 
-    @abstractmethod
-    def prepared(self, cluster: Cluster) -> Partial:
-        """A function of (scattered, transposed) for the many products of an iterative solve.
+    def spectrum(self) -> Spectrum:
+        """The plane waves that the particles send to a substrate."""
+        return Continuum()
 
-        It takes [column, particle, P, mode], and needs no derivative.
-        """
-
-    @abstractmethod
-    def matrix(self, cluster: Cluster) -> jax.Array:
-        """W as [particle, P, mode, particle, P, mode], for a direct solve, with no derivative."""
+    def grating(self, cluster: Cluster, wave: IncidentWave) -> Grating:
+        raise ValueError("Diffraction orders need a Lattice. Use far_field for a finite cluster.")
 
     def observing(self, validity: Validity, cluster: Cluster, points: Array) -> "Coupling":
         """The coupling made ready, outside `jit`, for a field at these points."""

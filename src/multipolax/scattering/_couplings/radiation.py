@@ -13,14 +13,8 @@ from multipolax._operators.fields.components import to_components
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._overlap import intrusion
-from multipolax.scattering._quantities import Quantity, components_of
+from multipolax.scattering._quantities import Quantity, cartesian_components
 from multipolax.special._harmonics import harmonics
-
-
-def cartesian_components(quantity: Quantity, cluster: Cluster, scattered: jax.Array) -> jax.Array:
-    """Balanced scalar S coefficients (..., particles, components, modes) of the scattered field."""
-    factors = balancing.gradient_factors("S", cluster.exponents, cluster.lmax)
-    return components_of(quantity, scattered, factors)
 
 
 def near_field(

@@ -19,7 +19,6 @@ from multipolax._base.validity import Validity
 from multipolax.fmm._loops import read_rows, strided_loop
 from multipolax.fmm._tree import Plan, require_planned_k, require_planned_places
 from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._couplings import radiation
 from multipolax.scattering._couplings.free_space import FreeSpace, by_reciprocity
 from multipolax.scattering._couplings.pair_sum import pair_sum
 from multipolax.scattering._couplings.pair_translation import PairTranslation
@@ -28,7 +27,7 @@ from multipolax.scattering._couplings.tree_plan import field_plan_if_faster
 from multipolax.scattering._couplings.tree_sum import TreeSum, near_pairs
 from multipolax.scattering._overlap import intrusion
 from multipolax.scattering._particles.protocol import Particle
-from multipolax.scattering._quantities import MONOPOLE, Quantity
+from multipolax.scattering._quantities import MONOPOLE, Quantity, cartesian_components
 
 # Near pairs that are checked for overlap together.
 _CHECKED_PAIRS = 4096
@@ -117,7 +116,7 @@ class TreeCoupling(FreeSpace):
         """A point is a target of degree 0, for each Cartesian component of the field."""
         if self.field_plan is None:
             return super().field(quantity, cluster, radii, scattered, points)
-        components = radiation.cartesian_components(quantity, cluster, scattered).swapaxes(-2, -3)
+        components = cartesian_components(quantity, cluster, scattered).swapaxes(-2, -3)
         listed, lmax = replicated(points).reshape(-1, 3), degree_of(components)
         exponents = jnp.pad(cluster.with_degree(lmax).exponents, [(0, len(listed)), (0, 0)])
         both = Cluster(jnp.concatenate([cluster.positions, listed]), cluster.k, exponents, False)

@@ -13,6 +13,7 @@ from multipolax._base.ladders import cartesian, momentum_components
 from multipolax._base.modes import mode_count, resize
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._interaction import Verdict
 from multipolax.scattering._observables.state import SolvedCluster
 
 # The force of the top degree may be at most this share of all, if the next one is unknown.
@@ -20,11 +21,12 @@ _NEGLIGIBLE = 1e-6
 
 
 @jax.jit
-def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
-    """(..., particles, 3), and whether the incident wave is known to a high enough degree."""
+def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Verdict | None]:
+    """(..., particles, 3), whether the incident wave is known to one degree more, and W there."""
     top = state.cluster.lmax + 1
     cluster, scattered = state.cluster.with_degree(top), resize(state.scattered, top)
-    exciting = state.wave.expansion(cluster) + state.coupling.product(cluster, scattered)
+    interaction = state.coupling.interaction(cluster)
+    exciting = state.wave.expansion(cluster) + interaction.product(scattered)
     slopes = cartesian(balancing.gradient("S", cluster.exponents, state.scattered, top))
     force = _inflow(cluster, exciting, scattered, -1j * slopes)
     complete = jnp.ones_like(state.converged)
@@ -32,7 +34,7 @@ def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
         sizes = jnp.abs(state.exciting * state.scattered).sum(-2)
         of_top = sizes[..., mode_count(top - 2) :].sum(-1)
         complete = (of_top <= _NEGLIGIBLE * sizes.sum(-1)).all(-1)
-    return state.marked(force), complete
+    return state.marked(force), complete, interaction.verdict()
 
 
 @jax.jit

@@ -14,8 +14,10 @@ from multipolax._base.sharding import public
 from multipolax._base.tracing import Result, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
+from multipolax.scattering._interaction import require_accurate
 from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.cross_sections import cross_sections, intensities
+from multipolax.scattering._observables.diffraction import Diffraction, diffraction, listed_orders
 from multipolax.scattering._observables.forces import forces, torques
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.tmatrix import CrossSections
@@ -80,6 +82,7 @@ class Solution(Record):
         """The pattern F with which the scattered field tends to F·exp(ikr)/r; shapes as `field`."""
         validity = Validity()
         directions = quantities.vector(validity, "directions", directions, "")
+        self._state.coupling.check_directions(validity, directions)
         return self._observe(validity, fields.far_field, "directions", directions)
 
     @public
@@ -115,7 +118,8 @@ class Solution(Record):
         """
         validity = Validity()
         self._require_lossless(validity, "forces")
-        force, complete = self._each(forces)
+        force, complete, verdict = self._each(forces)
+        require_accurate(validity, jax.tree.map(self._per_illumination, verdict))
         validity.require(
             on_host(complete),
             lambda _: (
@@ -133,11 +137,34 @@ class Solution(Record):
         self._require_lossless(validity, "torques")
         return validity.mark(self._each(torques), 2)
 
-    def _require_lossless(self, validity: Validity, what: str) -> None:
-        k = self._state.cluster.k
-        quantities.require_lossless(
-            validity, k[(..., *[None] * (self.residual.ndim - k.ndim))], what
+    @public
+    def diffraction(self, max_order: int = 2) -> Diffraction:
+        """The orders of a lattice in a lossless host, with |m| and |n| up to `max_order`."""
+        validity, max_order = Validity(), arguments.integer("max_order", max_order)
+        arrays, has_flux, needed = self._each(partial(diffraction, max_order))
+        self._require_lossless(validity, "diffraction orders")
+        validity.require(
+            on_host(has_flux),
+            lambda _: (
+                "Diffraction needs an incident flux: a real direction, a nonzero amplitude, and "
+                "no loss in the medium that the wave comes from."
+            ),
         )
+        needed = on_host(self._per_illumination(needed))
+        validity.require(
+            needed <= max_order,
+            lambda _: (
+                f"Orders up to {needed.max():.0f} propagate: raise max_order from {max_order}."
+            ),
+        )
+        marked = (validity.mark(each, each.ndim - self.residual.ndim) for each in arrays)
+        return Diffraction(listed_orders(max_order), *marked)
+
+    def _require_lossless(self, validity: Validity, what: str) -> None:
+        quantities.require_lossless(validity, self._per_illumination(self._state.cluster.k), what)
+
+    def _per_illumination(self, of_cluster: jax.Array) -> jax.Array:
+        return of_cluster[(..., *[None] * (self.residual.ndim - of_cluster.ndim))]
 
     def _each(self, function: Callable[..., Result], *shared: Array) -> Result:
         """Call a function of one solved cluster; a `vmap` over `solve` returns a stack of them."""
@@ -168,7 +195,8 @@ class Solution(Record):
         field, overflowed = self._each(function, places)
         if not is_traced(overflowed) and np.any(overflowed):
             raise OverflowError(
-                f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit."
+                f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit. "
+                "Or, on a lattice or a substrate, they are too far away for its sums."
             )
         return validity.mark(field, field.ndim - self.residual.ndim - (places.ndim - 1))
 

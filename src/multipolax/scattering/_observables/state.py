@@ -6,6 +6,7 @@ from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._interaction import Verdict
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._sources.protocol import IncidentWave
 
@@ -20,6 +21,7 @@ class SolvedCluster:
     wave: IncidentWave
     exciting: jax.Array  # balanced R coefficients, (..., particles, P, modes)
     converged: jax.Array  # (...)
+    verdict: Verdict | None  # on the interaction
 
     @property
     def scattered(self) -> jax.Array:

@@ -13,6 +13,7 @@ from multipolax._operators.equation import Equation
 from multipolax._operators.translation.calls import translate
 from multipolax.scattering._couplings.choice import SolverMethod
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.lattice import Lattice
 from multipolax.scattering._couplings.positions import checked_positions
 from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
 from multipolax.scattering._solver.solve import solve
@@ -33,6 +34,8 @@ def cluster_tmatrix(
     Its radius is that of the sphere about the origin that encloses every particle, and `lmax`,
     at most 128, must suit that radius. The other arguments are those of `solve`.
     """
+    if isinstance(positions, Lattice):
+        raise ValueError("A Lattice is infinite, and has no T-matrix. Use solve and diffraction.")
     particles, positions = replicated((particles, positions))
     centres, particle = checked_positions(particles, positions), particle_of(particles)
     vector = particle.vector

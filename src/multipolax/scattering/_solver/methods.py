@@ -18,8 +18,7 @@ from multipolax._base.arrays import (
 )
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
-from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._interaction import Interaction
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._solver.gmres import Outcome, gmres
 
@@ -54,8 +53,8 @@ class Direct:
     factors: lu.Factors
 
     @classmethod
-    def of(cls, coupling: Coupling, cluster: Cluster, particle: Particle) -> Self:
-        round_trip = particle.transposed().scatter(coupling.matrix(cluster))  # W·T, row by row
+    def of(cls, interaction: Interaction, particle: Particle) -> Self:
+        round_trip = particle.transposed().scatter(interaction.matrix())  # W·T, row by row
         unknowns = prod(round_trip.shape[:3])
         matrix = jnp.eye(unknowns, dtype=complex) - round_trip.reshape(unknowns, unknowns)
         return cls(matrix, lu.factored(matrix))

@@ -17,15 +17,18 @@ from multipolax._base.modes import mode_count, per_mode
 from multipolax._base.nans import substitute
 from multipolax._base.record import Record
 from multipolax._base.sharding import public, replicated, varying_alike
-from multipolax._base.tracing import is_traced
+from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
 from multipolax.fmm._tree import Tree
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._couplings.choice import Request, SolverMethod, choose
 from multipolax.scattering._couplings.grid import Grid
+from multipolax.scattering._couplings.lattice import Lattice
 from multipolax.scattering._couplings.positions import checked_positions
 from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._couplings.substrate import Substrate
+from multipolax.scattering._interaction import require_accurate
 from multipolax.scattering._observables.solution import Solution, solution_of, state_of
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.protocol import Particle, require_one_k
@@ -44,7 +47,7 @@ _ROUNDING_FLOOR = 1000
 @public
 def solve(
     particles: TMatrix,
-    positions: ArrayLike | Grid,
+    positions: ArrayLike | Grid | Lattice,
     incident: Record | ArrayLike,
     *,
     method: SolverMethod = "auto",
@@ -53,6 +56,7 @@ def solve(
     mesh: Mesh | None = None,
     tree: Tree | None = None,
     guess: Solution | None = None,
+    substrate: Substrate | None = None,
 ) -> Solution:
     """Solve the multiple scattering of an incident wave by a cluster.
 
@@ -61,9 +65,10 @@ def solve(
 
     Args:
         particles: One particle for all positions, or a batch with one for each.
-        positions: Their origins, (particles, 3), or a `Grid`.
-        incident: A `PlaneWave`, `PointSource` or `Dipole`, or R coefficients about each particle,
-            (..., particles, *coefficient axes). Leading axes give several illuminations.
+        positions: Their origins, (particles, 3), a `Grid`, or a `Lattice`.
+        incident: A `PlaneWave`, `GaussianBeam`, `PointSource`, `Dipole` or `Superposition`, or R
+            coefficients about each particle, (..., particles, *coefficient axes). Leading axes
+            give several illuminations.
         method: `"direct"` (LU), or GMRES with products by `"iterative"` (all pairs), `"fft"` (on a
             `Grid`) or `"fmm"` (a tree). `"auto"` takes `"fft"` for a grid, and otherwise the
             fastest; a tree only if one is given or the positions are known.
@@ -72,6 +77,7 @@ def solve(
         mesh: Devices over which to share the pairs or the tree.
         tree: From `plan`, for `"fmm"`. Without it, the solve plans for itself at its own `tol`.
         guess: An earlier solution of the same shape, from which GMRES starts. It has no derivative.
+        substrate: Layers under the particles.
 
     Examples:
         >>> spheres = mx.scattering.mie_sphere(1.0, 1.0, 1.5, lmax=3)
@@ -80,7 +86,9 @@ def solve(
         >>> pair.coefficients.shape, bool(pair.converged)
         ((2, 2, 15), True)
     """
-    particles, positions, incident = replicated((particles, positions, incident))
+    particles, positions, incident, substrate = replicated(
+        (particles, positions, incident, substrate)
+    )
     centres, particle = checked_positions(particles, positions), particle_of(particles)
     of_cluster, of_wave = Validity(), Validity()
     tolerance = quantities.tolerance(
@@ -94,12 +102,13 @@ def solve(
     else:
         wave = checked_coefficients(incident, of_wave, targets)
     request = Request(particle, centres, prod(wave.batch_shape), method, mesh, tree, tolerance)
-    coupling, chosen = choose(positions, request)
+    coupling, chosen = choose(of_cluster, positions, substrate, request)
 
     of_cluster.checked("positions", centres, rank=2)
     if particle.k.ndim:
         require_one_k(of_cluster, particle.k)
     coupling.check(of_cluster, centres, particle)
+    coupling.check_wave(of_wave, wave, on_host(particle.k).ravel()[0])
 
     earlier = None if guess is None else _checked_guess(guess, wave, particle, len(centres))
     problem = _Problem(coupling, particle, centres, wave, of_cluster.valid, of_wave.valid, earlier)
@@ -123,19 +132,40 @@ class _Problem(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def _solve(direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array) -> Solution:
     problem, tol, max_steps = varying_alike((problem, tol, max_steps))
-    system, valid = _balanced_system(problem)
-    incident = problem.wave.expansion(system.cluster)
 
-    coupling, cluster, particle = lax.stop_gradient(
-        (system.coupling, system.cluster, system.particle)
-    )
+    def solve(*illuminations: object) -> Solution:
+        wave, valid, guess = illuminations
+        some = problem._replace(wave=wave, wave_is_valid=valid, guess=guess)
+        return _solve_with_one_interaction(direct, some, tol, max_steps)
+
+    if not problem.coupling.depends_on(problem.wave):
+        return _solve_with_one_interaction(direct, problem, tol, max_steps)
+    batch = problem.wave.batch_shape
+    for _ in batch:
+        solve = jax.vmap(solve)
+    valid, guess = jnp.broadcast_to(problem.wave_is_valid, batch), problem.guess
+    if guess is not None:
+        guess = guess[0], jnp.broadcast_to(guess[1], batch + guess[1].shape[-2:])
+    return solve(problem.wave.spread(), valid, guess)
+
+
+def _solve_with_one_interaction(
+    direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array
+) -> Solution:
+    coupling, cluster, particle, valid = _balanced(problem)
+    coupling, wave = coupling.with_wave(problem.wave, cluster.k)
+    system, incident = System(coupling.interaction(cluster), particle), wave.expansion(cluster)
+    if (verdict := system.interaction.verdict()) is not None:
+        valid &= verdict.valid
+
+    fixed = lax.stop_gradient(system)
     solver: Solver
     if coupling.vanishes(len(cluster.positions)) or incident.size == 0:
         solver = NoCoupling()
     elif direct:
-        solver = Direct.of(coupling, cluster, particle)
+        solver = Direct.of(fixed.interaction, fixed.particle)
     else:
-        solver = Iterative(coupling.prepared(cluster), particle, tol, max_steps)
+        solver = Iterative(fixed.interaction.prepared(), fixed.particle, tol, max_steps)
 
     start = None
     if problem.guess is not None:
@@ -143,14 +173,12 @@ def _solve(direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array
         start = field * per_mode(power_of_two(exponents - cluster.exponents))[:, None]
     valid &= problem.wave_is_valid
     exciting, report = exciting_field(False, system, solver, incident, valid, tol, start)
-    state = SolvedCluster(
-        system.coupling, system.cluster, system.particle, problem.wave, exciting, report.converged
-    )
+    state = SolvedCluster(coupling, cluster, particle, wave, exciting, report.converged, verdict)
     return solution_of(state, report.residual, report.steps)
 
 
-def _balanced_system(problem: _Problem) -> tuple[System, Array]:
-    """The system, with harmless unit spheres in place of a bad cluster, and whether it was good."""
+def _balanced(problem: _Problem) -> tuple[Coupling, Cluster, Particle, Array]:
+    """The input, with harmless unit spheres in place of a bad cluster, and whether it was good."""
     coupling, particle, positions = problem[:3]
     valid = (
         problem.cluster_is_valid
@@ -171,7 +199,7 @@ def _balanced_system(problem: _Problem) -> tuple[System, Array]:
     particle = particle.balanced()
     exponents = jnp.broadcast_to(particle.exponents, (len(positions), particle.lmax + 1))
     cluster = Cluster(positions, particle.k.ravel()[0], exponents, particle.vector)
-    return System(coupling, cluster, particle), valid
+    return coupling, cluster, particle, valid
 
 
 def _checked_guess(
@@ -207,9 +235,13 @@ def _require_convergence(
 ) -> None:
     if is_traced(solution.coefficients) or np.all(solution.converged):
         return
+    require_accurate(Validity(), state_of(solution).verdict)
     residual, steps = np.max(solution.residual), np.max(solution.steps)
     if not np.isfinite(residual):
-        remedy = "The particles or the incident wave overflow or hold NaN"
+        remedy = (
+            "The particles or the incident wave overflow or hold NaN, or an integral in that wave "
+            "misses its tolerance"
+        )
     elif method == "direct" or residual < _ROUNDING_FLOOR * np.finfo(residual.dtype).eps:
         remedy = f"That is the limit of {residual.dtype} here: raise tol, or enable x64"
     elif steps + 1 >= max_steps:

@@ -12,8 +12,7 @@ from multipolax._base.arrays import sum_last
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
 from multipolax._base.tangents import derivative_of, sum_present, tangent_of
-from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._couplings.protocol import Coupling
+from multipolax.scattering._interaction import Interaction
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._solver.gmres import Outcome
 from multipolax.scattering._solver.methods import Solver
@@ -24,14 +23,13 @@ _WORST_RESIDUAL = 1e-2
 
 @pytree
 class System:
-    """A cluster with its balanced particles and its coupling."""
+    """A cluster's interaction W, and its balanced particles T."""
 
-    coupling: Coupling
-    cluster: Cluster
+    interaction: Interaction
     particle: Particle
 
     def apply(self, exciting: jax.Array) -> jax.Array:
-        return exciting - self.coupling.product(self.cluster, self.particle.scatter(exciting))
+        return exciting - self.interaction.product(self.particle.scatter(exciting))
 
 
 class Report(NamedTuple):

@@ -104,6 +104,13 @@ class IncidentBeam(IncidentWave):
     def cost(self) -> int:
         return _NODES * prod(self.batch_shape)
 
+    def spread(self) -> "IncidentBeam":
+        def vector(given: Array) -> jax.Array:
+            return jnp.broadcast_to(given, (*self.batch_shape, 3))
+
+        direction, e, focus = jax.tree.map(vector, (self.direction, self.polarization, self.focus))
+        return IncidentBeam(direction, e, jnp.broadcast_to(self.waist, self.batch_shape), focus)
+
     def expansion(self, cluster: Cluster) -> jax.Array:
         axis, top = normalised(self.direction), cluster.lmax + 1
         frame = frame_about(axis)[..., None, :, :]

@@ -56,6 +56,9 @@ class IncidentPlaneWave(IncidentWave):
         phases = jnp.exp(1j * cluster.k * travel)[..., None, None]
         return about_origin[..., None, :, :] * phases * cluster.inverse_balance
 
+    def lateral_direction(self) -> jax.Array:
+        return normalised(self.direction)[..., :2]
+
     def intensity(self) -> jax.Array:
         e = self.polarization
         strength = 1.0 if e is None else dot(e, e.conj()).real

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from functools import singledispatch
 from math import prod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,18 @@ class IncidentWave(ABC):
     def intensity(self) -> jax.Array | None:
         """|amplitude|² of a plane wave, or 0 if it is evanescent. Other waves have none."""
         return None
+
+    def lateral_direction(self) -> jax.Array:
+        """The x and y of a plane wave's wavevector, over the host's k."""
+        raise TypeError(f"{type(self).__name__} has no single direction.")
+
+    def spread(self) -> Self:
+        """With the whole batch shape on every array, so that `vmap` can take it apart."""
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*self.batch_shape, 3)), self)
+
+    def check(self, validity: Validity, k: Array) -> None:
+        """Demand what only its surroundings call for."""
+        return
 
 
 class Targets(NamedTuple):

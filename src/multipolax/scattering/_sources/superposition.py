@@ -15,6 +15,7 @@ from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._sources.protocol import IncidentWave, Targets, checked_wave
 
 
@@ -74,6 +75,17 @@ class IncidentSum(IncidentWave):
         summed = in_chunks(about, cost, (cluster.positions, 1), (cluster.exponents, 1))
         return jnp.moveaxis(summed, 0, -3)
 
+    def field(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        def at(points: jax.Array) -> jax.Array:
+            return self.summed(self.terms.field(quantity, k, points), 1)
+
+        return in_chunks(at, self.cost * mode_count(2), (points, 1))
+
+    def check(self, validity: Validity, k: Array) -> None:
+        of_terms = Validity()
+        self.terms.check(of_terms, k)
+        _require_every_term(validity, of_terms)
+
     def summed(self, values: jax.Array, rank: int) -> jax.Array:
         """Sum [place, *the terms' batch, `rank` more axes] with the amplitudes."""
         own = values.shape[values.ndim - rank :]
@@ -94,6 +106,10 @@ def _checked(incident: Superposition, validity: Validity, targets: Targets) -> I
     of_terms = Validity()
     terms = checked_wave(incident.waves, of_terms, targets)
     arguments.batch_shape(waves=terms.batch_shape, amplitudes=incident.amplitudes.shape)
+    _require_every_term(validity, of_terms)
+    return IncidentSum(terms, incident.amplitudes)
+
+
+def _require_every_term(validity: Validity, of_terms: Validity) -> None:
     if is_traced(of_terms.valid):
         validity.require(jnp.atleast_1d(of_terms.valid).all(-1), str)
-    return IncidentSum(terms, incident.amplitudes)

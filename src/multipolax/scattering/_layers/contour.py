@@ -1,0 +1,130 @@
+"""The path of a Sommerfeld integral, in panels of Gauss's rule. None of it has a derivative.
+
+Wavenumbers are over |k|, and lengths times it. The path dips to a depth δ under the branch points
+and the poles of guided waves, and stays there. Past the last of them its panels widen. Far from the
+source the tail oscillates for long before it decays, so a smooth window ends it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import erfc
+from scipy.special import eval_legendre, roots_legendre
+
+from multipolax._base.record import pytree
+from multipolax.scattering._layers.stack import Stack
+
+NODES = 16
+# δ times the length of a path: Bessel functions then grow by only e³ off the real axis.
+_DEPTH = 3
+# The phase, or the fall of an exponent, that a panel holds to rounding.
+_PHASE_IN_A_PANEL = 12
+# The window erfc((Q − middle)/σ)/2 has the error exp(−(σρ)²/4). These are σρ, its half-length in
+# σ, and ρ times the gap that it keeps from the last singularity.
+_WINDOW_WIDTH, _WINDOW_SIGMAS, _WINDOW_GAP = 11, 5.5, 30
+# The estimates of the poles are quasi-static, so they get this margin.
+_MARGIN = 1.25
+# A loss that shows to which side of the real axis the pole of a lossless film belongs.
+_TRACE_OF_LOSS = 1e-6
+# An integral of more panels is not attempted.
+_MOST_PANELS = 2**16
+# The square of this bounds the rule's error, if a function's last Legendre terms are below it.
+_ROUGH = 3e-4
+
+
+def singularities(stack: Stack, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How far they reach along the real axis, and how deep a path may go without crossing one."""
+    stack, k = lax.stop_gradient((stack, k))
+    phase = k / jnp.abs(k)
+
+    def farthest(points: jax.Array) -> jax.Array:
+        near_the_axis = jnp.abs(points.imag) < jnp.abs(points.real)
+        return jnp.where(near_the_axis, jnp.abs(points.real), 0).max(initial=0)
+
+    reach = jnp.maximum(farthest(phase * stack.indices), 1)
+    depth = jnp.minimum(1, jnp.abs(stack.indices[-1])) / 2
+    if stack.densities is not None:
+        return _MARGIN * reach, depth
+    permittivities = stack.indices**2 + 1j * _TRACE_OF_LOSS
+    above, below = permittivities[:-1], permittivities[1:]
+    plasmons = phase * jnp.sqrt(above * below / (above + below))
+    images = (above - below) / (above + below)
+    echoes = -images[:-1] * images[1:]
+    of_films = jnp.log(echoes) / (2 * jnp.abs(k) * stack.thicknesses)
+    guiding = (jnp.abs(echoes) > 1) & (stack.thicknesses > 0)
+    backward = guiding & (of_films.imag < 0)  # such a wave's pole lies under the axis
+    depth = jnp.minimum(depth, jnp.where(backward, -of_films.imag / 3, 1).min(initial=1))
+    reach = jnp.hypot(
+        jnp.maximum(reach, farthest(plasmons)), farthest(jnp.where(guiding, of_films, 0))
+    )
+    return _MARGIN * reach, depth
+
+
+@pytree
+class Contour:
+    depth: jax.Array  # δ
+    narrow: jax.Array  # the number of panels of width 2δ
+    doubling: jax.Array  # and of those that then double in width
+    widest: jax.Array
+    middle: jax.Array  # of the window
+    sharpness: jax.Array  # 1/σ
+    end: jax.Array
+    panels: jax.Array
+    serves: jax.Array  # if not, it has no panels
+
+    @classmethod
+    def of(
+        cls, stack: Stack, k: jax.Array, cutoff: jax.Array, nearest: jax.Array, longest: jax.Array
+    ) -> "Contour":
+        """For lateral distances from `nearest` on, and ρ + z up to `longest`."""
+        stack, k, nearest, longest = lax.stop_gradient((stack, k, nearest, longest))
+        reach, clearance = singularities(stack, k)
+        through_films = 2 * jnp.abs(k) * stack.thicknesses.sum()
+        depth = jnp.minimum(_DEPTH / (longest + through_films), clearance)
+        widest = jnp.maximum(_PHASE_IN_A_PANEL / longest, 2 * depth)
+
+        nearest = jnp.maximum(nearest, 1 / cutoff)
+        half_window = _WINDOW_SIGMAS * _WINDOW_WIDTH / nearest
+        # Near the axis the window starts beyond the cutoff, whatever the reach.
+        middle = (
+            reach + jnp.where(nearest * cutoff > 1, _WINDOW_GAP / nearest, cutoff) + half_window
+        )
+        end = jnp.minimum(cutoff, middle + half_window)
+
+        narrow = jnp.ceil(jnp.minimum(reach, end) / (2 * depth))
+        rest = jnp.maximum(end - depth * (1 + 2 * narrow), 0)
+        doubling = jnp.ceil(jnp.log2(jnp.minimum(widest / (2 * depth), 1 + rest / (2 * depth))))
+        wide = jnp.ceil(jnp.maximum(rest - 2 * depth * (2**doubling - 1), 0) / widest)
+        panels = 1 + narrow + doubling + wide
+
+        gain = -(k / jnp.abs(k) * stack.indices).imag.min()
+        serves = (panels <= _MOST_PANELS) & (gain <= depth / 4)
+        sharpness, panels = nearest / _WINDOW_WIDTH, jnp.where(serves, panels, 0)
+        return cls(depth, narrow, doubling, widest, middle, sharpness, end, panels, serves)
+
+    def panel(self, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Its nodes and their weights. Past the last panel those are zero."""
+        real = self.depth.dtype
+        corners = self._corner(jnp.minimum(number + np.arange(2, dtype=real), self.panels))
+        nodes, weights = (each.astype(real) for each in roots_legendre(NODES))
+        half = (corners[1] - corners[0]) / 2
+        points = jnp.where(number < self.panels, corners[0] + half * (1 + nodes), 0)
+        return points, half * weights * erfc((points.real - self.middle) * self.sharpness) / 2
+
+    def _corner(self, number: jax.Array) -> jax.Array:
+        past = jnp.maximum(number - 1 - self.narrow, 0)
+        widths = jnp.minimum(number - 1, self.narrow) + 2 ** jnp.minimum(past, self.doubling) - 1
+        along = self.depth * (1 + 2 * widths) + self.widest * jnp.maximum(past - self.doubling, 0)
+        along = jnp.minimum(along, jnp.maximum(self.end, self.depth))
+        return jnp.where(number > 0, along - 1j * self.depth, 0)
+
+
+def is_rough(values: jax.Array) -> jax.Array:
+    """Whether a reflection coefficient on the nodes of a panel has more detail than they show."""
+    nodes, weights = roots_legendre(len(values))
+    degrees = np.arange(len(values) - 2, len(values))[:, None]
+    projection = (degrees + 0.5) * weights * eval_legendre(degrees, nodes)
+    values = lax.stop_gradient(values)
+    last_terms = jnp.abs((projection.astype(values.real.dtype) * values).sum(-1)).sum()
+    return last_terms > _ROUGH * jnp.maximum(1, jnp.abs(values).mean())
