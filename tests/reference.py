@@ -226,3 +226,43 @@ def dipole_sum(sources, dipoles, k, targets):
 
     real, imaginary = (jax.jvp(field, (sources,), (d,))[1] for d in (dipoles.real, dipoles.imag))
     return real + 1j * imaginary
+
+
+def treams_grating(
+    k, vectors, cell, radii, index, lmax, direction, polarizations, indices, thicknesses, top, orders, reach
+):  # fmt: skip
+    """Powers [reflected or transmitted, polarization, order] of spheres lit from above, by treams.
+
+    Its S-matrices keep the orders with |G| below reach·k.
+    """
+    import treams
+
+    lattice, lateral = treams.Lattice(vectors), k * np.asarray(direction[:2])
+    spheres = [treams.TMatrix.sphere(lmax, k, radius, [index**2, 1]) for radius in radii]
+    array = treams.TMatrix.cluster(spheres, cell).latticeinteraction.solve(lattice, lateral)
+    basis = treams.PlaneWaveBasisByComp.diffr_orders(lateral, lattice, reach * k)
+    layers = [treams.SMatrices.from_array(array, basis)]
+    media = [treams.Material(n**2) for n in (1, *indices)]
+    for depth, above, below in zip([-top, *thicknesses], media, media[1:], strict=False):
+        layers.append(treams.SMatrices.propagation([0, 0, depth], basis, k, above))
+        layers.append(treams.SMatrices.interface(basis, k, [below, above]))
+    whole = treams.SMatrices.stack(layers[::-1])
+
+    waves = (
+        treams.plane_wave(lateral, list(e), k0=k, basis=basis, material=1, modetype="down")
+        for e in polarizations
+    )
+    incident = np.transpose([np.asarray(wave) for wave in waves])
+    wavevectors = np.column_stack([basis.kx, basis.ky])
+    labels = np.round((wavevectors - lateral) @ np.transpose(vectors) / (2 * np.pi))
+    belongs = (labels == np.asarray(orders)[:, None]).all(-1)
+
+    def flux(amplitudes, n):
+        normal = np.sqrt(np.maximum((k * n) ** 2 - (wavevectors**2).sum(-1), 0))
+        return (belongs @ (normal[:, None] * abs(amplitudes) ** 2)).T
+
+    outgoing = [
+        flux(np.asarray(whole[side, 1]) @ incident, n)
+        for side, n in ((0, 1), (1, (1, *indices)[-1]))
+    ]
+    return np.array(outgoing) / flux(incident, 1).sum(-1, keepdims=True)

@@ -6,8 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
+
+import reference
+from multipolax import scattering
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -29,34 +33,93 @@ def finds_the_antenna(output):
     return np.all(abs(found - antenna) < 0.01)
 
 
-def converges(output):
-    errors = columns(output).real
-    return np.all(errors[:2, -1] < 1e-3) and np.all(errors[:, -1] < errors[:, 0])
-
-
 def brightens_the_focus(output):
     start, design = map(float, re.findall(r"at the focus ([\d.]+)", output))
     return design > 1.05 * start
 
 
+def holds_every_bead(output):
+    start, design = map(float, re.findall(r"restoring force ([-\d.]+)", output))
+    return start < 0 < design
+
+
+def traps_along_every_axis(output):
+    x, y, z = map(float, re.findall(r"stiffness along .: ([-\d.]+)", output))
+    return min(x, y) > z > 0
+
+
+def bends_the_light_as_treams_does(output):
+    *periods, lmax = map(float, re.search(r"periods (.*) (.*), lmax (.*)", output).groups())
+    radii, x = np.array(re.findall(r"radius (.*) at x = (.*)", output), float).T
+    start, design = map(float, re.findall(r"share in order .*: (.*)", output))
+    cell = np.diag(periods), np.column_stack([x, 0 * x, radii]), radii, 3.5, int(lmax)
+    light, glass = ([0, 0, -1], [[0, 1, 0]]), ([1.45], [], 0)
+    powers = reference.treams_grating(2 * np.pi, *cell, *light, *glass, [[1, 0]], reach=12)
+    return design > max(start, 0.5) and abs(powers[1, 0, 0] - design) < 1e-4
+
+
 OUTCOMES = {
     "design_lens": brightens_the_focus,
-    "fast_multipole": converges,
+    "fast_multipole": brightens_the_focus,
     "fit_hologram": recovers_the_truth,
+    "fit_nanorod": recovers_the_truth,
     "inverse_scattering": recovers_the_truth,
+    "levitate_beads": holds_every_bead,
     "locate_source": recovers_the_truth,
+    "metagrating": bends_the_light_as_treams_does,
     "metasurface": brightens_the_focus,
+    "optical_trap": traps_along_every_axis,
     "phase_centre": finds_the_antenna,
+    "recover_shape": recovers_the_truth,
 }
+QUICK = {"inverse_scattering", "phase_centre"}
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("[a-z]*.py")), ids=lambda path: path.stem)
-def test_example(script, tmp_path):
-    picture = tmp_path / "picture.png"
-    command = [sys.executable, script, "--small", "--output", picture]
-    options = {"cwd": tmp_path, "env": os.environ | {"XDG_CACHE_HOME": str(tmp_path)}}
-    result = subprocess.run(command, capture_output=True, encoding="utf-8", **options)
+def run(name, folder, *options):
+    command = [sys.executable, EXAMPLES / f"{name}.py", "--output", "picture.png", *options]
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", cwd=folder, env=environment
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(script.stem, marks=() if script.stem in QUICK else pytest.mark.slow)
+        for script in sorted(EXAMPLES.glob("[a-z]*.py"))
+    ],
+)
+def test_example(name, tmp_path):
+    result = run(name, tmp_path, "--small")
     assert "=nan" not in result.stderr
     assert result.returncode == 0, result.stderr
-    assert OUTCOMES[script.stem](result.stdout), result.stdout
-    assert picture.read_bytes().startswith(b"\x89PNG")
+    assert OUTCOMES[name](result.stdout), result.stdout
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_hologram_from_a_microscope(tmp_path):
+    """A 16-bit colour TIFF under uneven light, with its background as an 8-bit PNG."""
+    k, truth = 2 * np.pi * 1.33 / 0.658, np.array([4.1, 6.3, 11.0, 0.55, 1.6])
+    pixels = np.stack(np.meshgrid(0.15 * np.arange(60), 0.15 * np.arange(76), [0.0]), -1)[:, :, 0]
+    sphere = scattering.mie_sphere(k, truth[3], truth[4] / 1.33, lmax=14)
+    light = scattering.PlaneWave([0, 0, 1], [1, 0, 0])
+    field = scattering.solve(sphere, [truth[:3] * [1, 1, -1]], light).field(pixels, total=True)
+    lamp = np.round(120 + 10 * pixels[..., 0])
+    image = 60 * lamp * np.sum(abs(field[..., :2]) ** 2, -1)
+    cv2.imwrite(tmp_path / "sphere.tif", np.dstack([image] * 3).astype(np.uint16))
+    cv2.imwrite(tmp_path / "empty.png", lamp.astype(np.uint8))
+
+    result = run(
+        "fit_hologram", tmp_path, "sphere.tif", "--background=empty.png", "--pixel-size=0.15"
+    )
+    assert result.returncode == 0, result.stderr
+    np.testing.assert_allclose(columns(result.stdout)[1, :5], truth, rtol=2e-3)
+
+    (tmp_path / "notes.png").write_text("no image")
+    for options, cause in (
+        (["notes.png"], "not a TIFF"),
+        (["sphere.tif"], "--pixel-size is needed"),
+    ):
+        assert cause in run("fit_hologram", tmp_path, *options).stderr

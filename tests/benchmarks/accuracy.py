@@ -1,6 +1,7 @@
 """Errors against Gaunt sums in high precision, relative to the largest entry of each block."""
 
 from functools import partial
+from itertools import takewhile
 
 import jax
 import jax.numpy as jnp
@@ -65,3 +66,37 @@ def slope_in_k():
             "error / largest entry": f"{error / abs(value).max():.0e}",
             "error / largest derivative": f"{error / abs(expected).max():.0e}",
         }
+
+
+def range_of_shapes():
+    """The largest k·(circumscribing radius), of those tried, up to which the defaults serve."""
+    sizes = np.array([0.01, 0.3, 1, 2, 4, 8, 12, 16])
+    indices = {"index 1.5": 1.5, "3.5": 3.5, "0.2 + 3i": 0.2 + 3j}
+
+    def served(shape, k, index):
+        return np.isfinite(body(shape, k, index + 0j))
+
+    @jax.jit
+    def body(shape, k, index):
+        return mx.scattering.dielectric_body(k, shape, index, lmax=8).matrix.sum()
+
+    shapes = {
+        f"spheroid, aspect {name}": mx.scattering.Spheroid(min(1.0, 1 / aspect), min(1.0, aspect))
+        for name, aspect in {"1/8": 1 / 8, "1/3": 1 / 3, "1.5": 1.5, "3": 3, "8": 8}.items()
+    }
+    for name, aspect in {"1/4": 1 / 4, "1/2": 1 / 2, "1": 1, "2": 2, "4": 4}.items():
+        radius = 1 / np.hypot(1, aspect)
+        shapes[f"cylinder, aspect {name}"] = mx.scattering.Cylinder(radius, 2 * aspect * radius)
+    lobes = mx.special.sph_harm(3, mx.sphere_grid(40)[0])[..., [7, 14]].real.sum(-1)
+    for depth in (0.05, 0.1, 0.2):
+        coeffs = np.zeros(16)
+        coeffs[0], coeffs[[7, 14]] = np.sqrt(4 * np.pi), depth / abs(lobes).max()
+        shapes[f"star of degree 3, ±{depth:.0%}"] = mx.scattering.StarShape(coeffs / (1 + depth))
+    for name, shape in shapes.items():
+        row = {"shape": name}
+        for label, index in indices.items():
+            good = list(
+                takewhile(lambda k, given=(shape, index): served(given[0], k, given[1]), sizes)
+            )
+            row[label] = f"{good[-1]:g}" if good else "none"
+        yield row

@@ -14,7 +14,9 @@ os.environ.update(
 import accuracy
 import jax
 import time_clusters
+import time_fmm
 import time_operators
+import time_surroundings
 
 from harness import in_own_process, markdown
 
@@ -25,6 +27,14 @@ BENCHMARKS = {
         time_operators.rotation,
         time_operators.matrices,
         time_clusters.clusters,
+        time_fmm.points,
+        time_fmm.crowds,
+        time_fmm.growth,
+        time_fmm.thirty_thousand,
+        time_surroundings.shapes,
+        time_surroundings.lattices,
+        time_surroundings.clusters_on_glass,
+        time_surroundings.thousand_on_glass,
         time_operators.relative_costs,
         time_operators.matrix_methods,
         time_operators.roofline,
@@ -36,6 +46,7 @@ BENCHMARKS = {
         time_clusters.two_processes,
         accuracy.accuracy,
         accuracy.slope_in_k,
+        accuracy.range_of_shapes,
     )
 }
 

@@ -1,0 +1,47 @@
+"""Fit the length and width of a gold nanorod in water to its extinction spectrum, in nm."""
+
+import _common as common
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax import scattering
+
+options = common.parser(__doc__, "fit_nanorod.png").parse_args()
+wavelengths, water = np.linspace(600, 900, 12 if options.small else 50), 1.33
+# Drude's model, with round constants that suit gold in the red; energies are in eV.
+energies = 1239.84 / wavelengths
+gold = np.sqrt(9.5 - 9.0**2 / (energies * (energies + 0.07j)))
+
+
+def spectrum(sizes, lmax=2):
+    """Of a spheroid, averaged over its orientations, in nm²."""
+    length, width = sizes
+    shape = scattering.Spheroid(equatorial=width / 2, polar=length / 2)
+    rod = scattering.dielectric_body(
+        2 * np.pi * water / wavelengths, shape, gold / water, lmax=lmax
+    )
+    return rod.average_cross_sections().extinction
+
+
+truth, start = np.array([84.0, 27.0]), np.array([60.0, 30.0])
+exact = np.asarray(spectrum(truth, lmax=4))
+measured = exact * (1 + 0.02 * np.random.default_rng(0).normal(size=exact.shape))
+
+# In logarithms a peak is felt from far away, and the sizes stay positive.
+program = common.with_jacobian(lambda logarithms: jnp.log(spectrum(jnp.exp(logarithms)) / measured))
+result = common.fit(program, np.log(start), "fitting", bounds=np.log([[40, 18], [130, 45]]))
+fitted = np.exp(result.x)
+errors = common.standard_errors(result, np.diag(fitted))
+print(f"{'':7}{'start':>10}{'truth':>10}{'fit':>10}{'error bar':>10}")
+for name, *values in zip(("length", "width"), start, truth, fitted, errors, strict=True):
+    print(f"{name:7}" + "".join(f"{value:10.3f}" for value in values))
+
+spectra, misfit = common.figure(2)
+spectra.semilogy(wavelengths, measured, "k.", label="measured")
+for name, sizes in (("start", start), ("fit", fitted)):
+    spectra.semilogy(wavelengths, measured * np.exp(program(np.log(sizes))[1]), label=name)
+spectra.set(xlabel="wavelength / nm", ylabel="extinction / nm²")
+spectra.legend()
+misfit.plot(wavelengths, 100 * result.fun, ".")
+misfit.set(xlabel="wavelength / nm", ylabel="fit − measured, in %")
+common.save(options.output)

@@ -1,0 +1,174 @@
+"""Benchmarks of lattices, substrates and shapes."""
+
+from functools import partial
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+
+import reference
+from harness import Compiled, duration, in_own_process, peak_memory, race, versus
+from multipolax import scattering
+from support import relative_error
+
+# Silicon spheres of radius 1 on a square lattice, lit from above, free or 0.3 over glass.
+PERIOD, SILICON, GLASS, HEIGHT = 4.0, 3.5, 1.5, 1.3
+WAVENUMBERS = np.linspace(0.6, 1.0, 200)
+# The peers keep the orders up to this |G|, the least at which they agree with us to 1e-6.
+REACH = 9.0
+DOWN = scattering.PlaneWave([0, 0, -1], [1, 0, 0])
+
+
+def reflectance(on_glass, radius, k):
+    sphere, square = scattering.mie_sphere(k, radius, SILICON, lmax=4), PERIOD * np.eye(2)
+    glass = scattering.Substrate([GLASS], top=-HEIGHT) if on_glass else None
+    solution = scattering.solve(sphere, scattering.Lattice(square), DOWN, substrate=glass)
+    return solution.diffraction(0).reflectance[0]
+
+
+def _treams(on_glass, k):
+    layers = ([GLASS], [], -HEIGHT) if on_glass else ([], [], 0)
+    cell = PERIOD * np.eye(2), [[0, 0, 0]], [1.0], SILICON, 4
+    light = DOWN.direction, [DOWN.polarization]
+    powers = reference.treams_grating(k, *cell, *light, *layers, [[0, 0]], REACH / k * on_glass)
+    return powers[0, 0, 0]
+
+
+def _treams_rs(on_glass, k):
+    import treams_rs as rs
+
+    square = rs.Lattice.square(PERIOD)
+    sphere = rs.sphere_tmatrix(k0=k, lmax=4, radius=1.0, material=SILICON**2)
+    ports = rs.PlaneWavePorts.diffr_orders([0, 0], square, REACH * on_glass)
+    whole = rs.solve_periodic(sphere, lattice=square, kpar=[0, 0]).to_smatrix(ports)
+    if on_glass:
+        surface = rs.interface(basis=ports, k0=k, negative_medium=GLASS**2, positive_medium=1)
+        whole = rs.stack([surface, rs.propagation(distance=HEIGHT, basis=ports, k0=k), whole])
+    return whole.power(rs.plane_wave([0, 0, -1], [1, 0, 0], k0=k)).reflection
+
+
+def lattices():
+    """For each wavelength of a spectrum of 200. The peers do every twentieth."""
+    for on_glass, case in ((False, "free-standing"), (True, "on glass")):
+        spectrum = jax.vmap(partial(reflectance, on_glass), (None, 0))
+        ours, some = Compiled(spectrum, 1.0, WAVENUMBERS), WAVENUMBERS[::20]
+        loss = jax.value_and_grad(lambda *given, f=spectrum: f(*given).sum(), (0, 1))
+        both = Compiled(loss, 1.0, WAVENUMBERS)
+        for name, peer in (("treams", _treams), ("treams-rs", _treams_rs)):
+            if find_spec(name.replace("-", "_")):
+                yield _spectrum_row(case, ours, both, name, partial(peer, on_glass), some, 20, 1e-6)
+
+
+def _spectrum_row(case, ours, both, name, peer, some, stride, tolerance):
+    results = []
+    own, full, theirs = race(ours, both, lambda: results.append([peer(each) for each in some]))
+    difference = relative_error(results[-1], ours()[::stride])
+    row = versus(case, own / len(ours()), name, theirs / len(some), difference, tolerance, ours)
+    return row | {"with gradient": f"{full / own:.1f}×"}
+
+
+def _on_glass(positions, lmax, **options):
+    spheres = scattering.mie_sphere(1.0, 1.0, 1.5 + 0.01j, lmax=lmax)
+    light = scattering.PlaneWave([0, 0, -1], np.eye(3)[:2])
+    glass = scattering.Substrate([GLASS])
+    return scattering.solve(spheres, positions, light, substrate=glass, **options)
+
+
+def monolayer(count):
+    """Unit spheres just over the glass, each somewhere in its own square of side 3."""
+    side, rng = int(np.ceil(np.sqrt(count))), np.random.default_rng(0)
+    sites = 3.0 * np.indices((side, side)).reshape(2, -1).T[:count]
+    return np.column_stack([sites + rng.uniform(-0.4, 0.4, (count, 2)), np.full(count, 1.05)])
+
+
+def _mstm_absorption(positions, lmax):
+    """Its layers lie at z > 0, so the scene is turned over."""
+    from pymstm import MstmBindings
+
+    ones, solver = np.ones(len(positions)), MstmBindings()
+    solver.set_verbose(False)
+    solver.set_spheres(
+        ones, positions * [1, 1, -1], (lmax * ones).astype(int), 1.5 * ones, 0.01 * ones
+    )
+    solver.set_layers([], [(1.0, 0.0), (GLASS, 0.0)])
+    solver.set_incident(0, 0)
+    solver.set_mie_eps(-lmax)
+    solver.set_solver_params(eps=1e-8**2)
+    solver.prepare()
+    efficiencies = solver.solve()["q_abs"]
+    solver.finalize()
+    return np.pi * efficiencies.sum()
+
+
+def clusters_on_glass():
+    def absorption(positions):
+        return _on_glass(positions, 3, tol=1e-8).cross_sections().absorption.mean()
+
+    for count in (10, 100) if find_spec("pymstm") else ():
+        positions, results = monolayer(count), []
+        ours = Compiled(absorption, positions)
+        own, theirs = race(ours, lambda x=positions, r=results: r.append(_mstm_absorption(x, 3)))
+        difference = relative_error(results[-1], ours())
+        yield versus(f"{count} spheres on glass", own, "MSTM", theirs, difference, 1e-4, ours)
+
+
+def _thousand_on_glass():
+    def observed(positions):
+        solution = _on_glass(positions, 2, tol=1e-6)
+        return solution.cross_sections().absorption.mean(), solution.steps.max()
+
+    value, results = Compiled(observed, monolayer(1000)), []
+    (alone,), peak = race(lambda: results.append(value()), budget=0), peak_memory()
+    both = Compiled(jax.value_and_grad(observed, has_aux=True), monolayer(1000))
+    (full,) = race(lambda: results.append(both()), budget=0)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+    yield {
+        "cluster": "1000 spheres on glass, lmax 2",
+        "steps": int(results[0][1]),
+        "solve": f"{duration(alone)}, {peak}",
+        "with gradient": f"{duration(full)}, {peak_memory()}",
+        "compile": f"{value.compile_time}; {both.compile_time}",
+    }
+
+
+def thousand_on_glass():
+    yield from in_own_process(_thousand_on_glass)
+
+
+def _rustmatrix(axes, index, k):
+    import rustmatrix
+
+    equatorial, polar = axes
+    options = {"m": index, "axis_ratio": equatorial / polar, "ddelt": 1e-7, "phi": 0.0}
+    radius = np.cbrt(equatorial**2 * polar)
+    return rustmatrix.Scatterer(radius=radius, wavelength=2 * np.pi / k, **options).get_S()[0, 0]
+
+
+def shapes():
+    """The forward amplitude across the axis, for each of 50 wavelengths."""
+    for axes, index, sizes, lmax, resolution in (
+        (
+            ((1.0, 2.0), 1.5 + 0.02j, (1.0, 2.0), 10, 14),
+            ((1.0, 2.0), 1.5 + 0.02j, (1.0, 2.0), 10, None),
+            ((3.0, 1.5), 1.31 + 0j, (2.0, 3.0), 17, 21),
+        )
+        if find_spec("rustmatrix")
+        else ()
+    ):
+
+        def forward(axes, k, index=index, lmax=lmax, resolution=resolution):
+            shape = scattering.Spheroid(*axes)
+            body = scattering.dielectric_body(
+                k, shape, index, lmax=lmax, resolution=resolution, tol=1e-4
+            )
+            across = scattering.PlaneWave([1, 0, 0], [0, 0, 1])
+            return scattering.solve(body, [[0, 0, 0]], across).far_field([1, 0, 0])[2]
+
+        def spectrum(axes, k, forward=forward):
+            return jax.lax.map(partial(forward, axes), k)
+
+        k, case = np.linspace(*sizes, 50), f"axes {axes}, lmax {lmax}, resolution {resolution}"
+        ours = Compiled(spectrum, np.array(axes), k)
+        loss = jax.value_and_grad(lambda *given, f=spectrum: f(*given).imag.sum())
+        both, peer = Compiled(loss, np.array(axes), k), partial(_rustmatrix, axes, index)
+        yield _spectrum_row(case, ours, both, "rustmatrix", peer, k, 1, 1e-5)

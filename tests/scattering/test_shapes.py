@@ -1,0 +1,152 @@
+"""Null-field T-matrices against spheres, static limits, identities, and Mishchenko's code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import multipolax as mx
+from multipolax import scattering
+from multipolax._base import lu
+from multipolax._base.modes import conjugate_harmonics, with_monopole
+from multipolax.scattering import Cylinder, PlaneWave, Spheroid, StarShape
+from support import assert_close, assert_derivatives, random_complex
+
+CENTRE = np.array([-0.06, 0.09, 0.04])
+slow = pytest.mark.slow
+
+
+def sphere_about(centre):
+    directions, weights = mx.sphere_grid(16)
+    along = directions @ centre
+    radii = along + np.sqrt(1 - centre @ centre + along**2)
+    return StarShape(np.tensordot(weights * radii, mx.special.sph_harm(8, directions).conj(), 2))
+
+
+@pytest.mark.parametrize(
+    ("body", "sphere", "material"),
+    [
+        (scattering.fluid_body, scattering.fluid_sphere, (0.6, 1.4)),
+        pytest.param(scattering.dielectric_body, scattering.mie_sphere, (1.8 + 0.2j,), marks=slow),
+        pytest.param(scattering.conducting_body, scattering.conducting_sphere, (), marks=slow),
+        pytest.param(scattering.hard_body, scattering.hard_sphere, (), marks=slow),
+    ],
+)
+def test_a_sphere_off_its_centre(body, sphere, material):
+    expected = scattering.cluster_tmatrix(sphere(1.2, 1.0, *material, lmax=9), [CENTRE], lmax=2)
+    assert_close(body(1.2, sphere_about(CENTRE), *material, lmax=2).matrix, expected.matrix, 1e-6)
+
+
+def test_small_metal_spheroids_have_their_static_polarizability():
+    """Bohren and Huffman, (5.32) to (5.34), for a needle and a disc."""
+    k, permittivity, aspects = 1e-4, -12 + 1j, np.array([8, 1 / 8])
+    eccentricity = np.sqrt(1 - aspects**-2 + 0j)
+    axial = ((eccentricity**-2 - 1) * (np.arctanh(eccentricity) / eccentricity - 1)).real
+    factors = np.stack([(1 - axial) / 2, axial, (1 - axial) / 2], -1)
+    expected = 2j / 9 * k**3 * aspects[:, None] / (factors + 1 / (permittivity - 1))
+    bodies = scattering.dielectric_body(k, Spheroid(1.0, aspects), np.sqrt(permittivity), lmax=1)
+    np.testing.assert_allclose(np.diagonal(bodies.matrix[:, 1, :, 1], 0, 1, 2), expected, 1e-4)
+
+
+def test_a_soft_cylinder_scatters_by_its_capacitance():
+    """Smythe (1962) gives C/(ε₀a) = 8 + 6.95 (h/2a)^0.76, within 0.2%."""
+    k, heights = 1e-5, np.array([1.0, 2, 4])
+    monopoles = scattering.soft_body(k, Cylinder(1.0, heights), lmax=0).matrix[:, 0, 0]
+    expected = (8 + 6.95 * (heights / 2) ** 0.76) / (4 * np.pi)
+    np.testing.assert_allclose(1j * monopoles / k, expected, 1e-2)
+
+
+@slow
+def test_a_lossless_spheroid_is_reciprocal_and_conserves_energy():
+    body = scattering.dielectric_body(1.0, Spheroid(1.6, 0.6), 2.2, lmax=9)
+    turned = body.rotate(Rotation.from_rotvec([0.4, -1.0, 0.3])).matrix
+    outgoing = np.eye(2 * 99) + 2 * turned.reshape(2 * 99, -1)
+    assert_close(outgoing.conj().T @ outgoing, np.eye(2 * 99), 1e-6)
+    once = conjugate_harmonics(with_monopole(turned))[..., 1:].transpose(2, 3, 0, 1)
+    assert_close(conjugate_harmonics(with_monopole(once))[..., 1:], turned, 1e-6)
+
+
+@slow
+def test_the_spheroid_in_the_header_of_mishchenkos_ampld():
+    """It was computed to 1e-3, for a surface equal to that of a sphere of radius 10."""
+    expected = [[-5.0941 + 24.402j, -1.9425 + 1.9971j], [-1.1521 - 3.0977j, -6.9323 + 24.748j]]
+    equatorial = 9.63711 / np.cbrt(2)
+    body = scattering.dielectric_body(
+        1.0, Spheroid(equatorial, 2 * equatorial), 1.5 + 0.02j, lmax=26
+    )
+    body = body.rotate(Rotation.from_euler("ZY", [145, 52], degrees=True))
+    into, out = Rotation.from_euler("ZY", [[114, 56], [128, 65]], degrees=True).as_matrix().mT
+    pattern = scattering.solve(body, [[0, 0, 0]], PlaneWave(into[2], into[:2])).far_field(out[2])
+    assert_close(out[:2] @ pattern.T, expected, 2e-4)
+
+
+@slow
+@pytest.mark.parametrize(("radius", "height"), [(1.0, 0.8), (0.7, 2.8)])
+def test_cylinders_against_mishchenkos_method(radius, height):
+    import rustmatrix
+
+    peer = rustmatrix.Scatterer(
+        radius=np.cbrt(0.75 * radius**2 * height),
+        wavelength=2 * np.pi,
+        m=1.6 + 0.05j,
+        axis_ratio=2 * radius / height,
+        shape=rustmatrix.SHAPE_CYLINDER,
+        ddelt=1e-4,
+        ndgs=6,
+    )
+    body = scattering.dielectric_body(1.0, Cylinder(radius, height), 1.6 + 0.05j, lmax=6)
+    light = PlaneWave([1, 0, 0], [[0, 0, -1], [0, 1, 0]])
+    back = scattering.solve(body, [[0, 0, 0]], light).far_field([-1, 0, 0])
+    assert_close(np.array([[0, 0, -1], [0, -1, 0]]) @ back.T, peer.get_S(), 1e-2)
+
+
+@slow
+@pytest.mark.parametrize("polar", [1.0, 1.5])
+def test_derivatives_of_a_spheroid_and_at_the_sphere(polar):
+    def matrix(k, axes, index):
+        return scattering.dielectric_body(k, Spheroid(*axes), index, lmax=1, resolution=15).matrix
+
+    assert_derivatives(matrix, 0.9 + 0.1j, np.array([1.0, polar]), 1.5 + 0.2j, second=False)
+
+
+@slow
+def test_derivatives_of_a_star_at_the_sphere():
+    def matrix(k, coeffs):
+        return scattering.hard_body(k, StarShape(coeffs), lmax=1, resolution=7).matrix
+
+    assert_derivatives(matrix, 0.9, np.sqrt(4 * np.pi) * np.eye(9, dtype=complex)[0])
+
+
+def test_a_body_out_of_range_is_refused():
+    with pytest.raises(ValueError, match="Try resolution="):
+        scattering.dielectric_body(9.0, Spheroid(1.0, np.array([40, 1.0])), 3.5 + 0j, lmax=1)
+    with pytest.raises(ValueError, match="positive"):
+        StarShape([1.0, 0, 3, 0])
+
+
+def test_a_file_keeps_the_shape(tmp_path):
+    import h5py
+
+    rods = scattering.dielectric_body(0.01, Spheroid(20.0, np.array([30, 45.0])), 1.5 + 0j, lmax=1)
+    mx.io.write_tmat(tmp_path / "rod.h5", rods[1], length_unit="nm")
+    with h5py.File(tmp_path / "rod.h5") as file:
+        geometry = file["scatterer/geometry"]
+        written = geometry.attrs["shape"], geometry["radiusxy"][()], geometry["radiusz"][()]
+    assert written == ("spheroid", 20, 45)
+    read = mx.io.read_tmat(tmp_path / "rod.h5", length_unit="nm")
+    assert_close(read.matrix, rods.matrix[1])
+    assert_close(read.radius, 45.0)
+
+
+def test_batches_of_lu_side_by_side_do_not_hang():
+    """Batched calls of LAPACK would each wait for threads that the others hold."""
+    matrices, rows = random_complex(8, 64, 40, 40), random_complex(3, 40)
+
+    @jax.jit
+    def solutions(matrices):
+        return jnp.stack(
+            [jax.vmap(lu.divided_from_the_right, (None, 0))(rows, m) for m in matrices]
+        )
+
+    assert_close(solutions(matrices), rows @ np.linalg.inv(matrices), 1e-10)
