@@ -229,7 +229,8 @@ def dipole_sum(sources, dipoles, k, targets):
 
 
 def treams_grating(
-    k, vectors, cell, radii, index, lmax, direction, polarizations, indices, thicknesses, top, orders, reach
+    k, vectors, cell, radii, index, lmax, direction, polarizations, indices, thicknesses, top,
+    orders, reach,
 ):  # fmt: skip
     """Powers [reflected or transmitted, polarization, order] of spheres lit from above, by treams.
 

@@ -38,7 +38,8 @@ def relative_error(actual, expected):
 
 def assert_close(actual, expected, tol=1e-12):
     """Equal shapes, and no error above tol times the largest expected entry."""
-    assert relative_error(actual, expected) <= tol
+    error = relative_error(actual, expected)
+    assert error <= tol, f"relative error {error:.1e}"
 
 
 def _inner(left, right):

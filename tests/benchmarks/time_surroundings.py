@@ -14,8 +14,8 @@ from support import relative_error
 # Silicon spheres of radius 1 on a square lattice, lit from above, free or 0.3 over glass.
 PERIOD, SILICON, GLASS, HEIGHT = 4.0, 3.5, 1.5, 1.3
 WAVENUMBERS = np.linspace(0.6, 1.0, 200)
-# The peers keep the orders up to this |G|, the least at which they agree with us to 1e-6.
-REACH = 9.0
+# The peers keep the orders up to this |G|, which they need to agree with us to 1e-6.
+REACH = 7.0
 DOWN = scattering.PlaneWave([0, 0, -1], [1, 0, 0])
 
 

@@ -26,7 +26,8 @@ def term_by_term(module, t, k, vectors, lmax, reach, window=False):
     distances = np.linalg.norm(t - sites, axis=1)
     kept = (distances > 1e-9) & (distances < reach)
     weights = np.exp(1j * sites @ BLOCH) * (erfc(12 * distances / reach - 6) / 2 if window else 1)
-    terms = np.array(module.translation_matrix(t - sites, k, kind="SR", lmax=lmax))
+    offsets = np.where(kept[:, None], t - sites, 1)
+    terms = np.array(module.translation_matrix(offsets, k, kind="SR", lmax=lmax))
     return np.tensordot(weights * kept, terms, (0, -3))
 
 
@@ -43,14 +44,14 @@ def term_by_term(module, t, k, vectors, lmax, reach, window=False):
 def test_in_a_lossy_host(module, dimensions):
     k, vectors = 1.4 + 1.1j, VECTORS[:dimensions]
     matrices = np.array(module.lattice_matrix(PLACES, k, vectors=vectors, bloch=BLOCH, lmax=2))
-    for t, matrix in zip(PLACES + 1e-30, np.moveaxis(matrices, -3, 0), strict=True):
+    for t, matrix in zip(PLACES, np.moveaxis(matrices, -3, 0), strict=True):
         assert_close(matrix, term_by_term(module, t, k, vectors, 2, 32), 1e-10)
 
 
 @pytest.mark.parametrize("k", [0.02, 1.0, 11.3])
 def test_a_chain_at_real_k_from_far_below_a_wavelength_to_several(k):
     matrices = helmholtz.lattice_matrix(PLACES, k + 0j, vectors=VECTORS[:1], bloch=BLOCH, lmax=2)
-    for t, matrix in zip(PLACES + 1e-30, matrices, strict=True):
+    for t, matrix in zip(PLACES, matrices, strict=True):
         assert_close(matrix, term_by_term(helmholtz, t, k, VECTORS[:1], 2, 3000, True), 1e-10)
 
 
@@ -91,7 +92,7 @@ def test_special_functions():
     expected = [[complex(mpmath.besselk(order, each)) for each in z] for order in (0, 1)]
     np.testing.assert_allclose(jax.jit(_ewald.modified_bessel_k)(z), expected, rtol=1e-13)
 
-    roots = z - 1e-20j  # under the cut, where they are imaginary
+    roots = z + 1e-20  # whose squares lie on the principal sheet
     expected = [[complex(mpmath.expint(n, each**2)) for each in roots] for n in range(1, 9)]
     integrals = jax.jit(_ewald.exponential_integrals, static_argnums=0)(8, roots)
     np.testing.assert_allclose(integrals, expected, rtol=1e-11, atol=1e-13)

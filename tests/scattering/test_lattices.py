@@ -35,8 +35,8 @@ def test_each_order_on_a_film_against_treams(on_a_film):
     orders = on_a_film.diffraction()
     cell = OBLIQUE, CELL, [1.0, 0.7], 2.8, 2
     layers = [2.1, 1.45], [0.8], -1.0
-    expected = reference.treams_grating(1.0, *cell, DOWN, ACROSS, *layers, orders.orders, reach=8)
-    assert_close(np.stack([orders.reflectance, orders.transmittance]), expected, 1e-6)
+    expected = reference.treams_grating(1.0, *cell, DOWN, ACROSS, *layers, orders.orders, reach=11)
+    assert_close(np.stack([orders.reflectance, orders.transmittance]), expected, 1e-7)
     assert_close(total_power(on_a_film), np.ones(2), 1e-10)
     assert (orders.transmittance[0] > 0).sum() > (orders.reflectance[0] > 0).sum() > 1
 
@@ -61,7 +61,7 @@ def test_light_crosses_the_film_and_a_distant_cell(on_a_film):
     magnetic = on_a_film.magnetic_field(points, total=True)
     assert_close(magnetic[:, :, 0], magnetic[:, :, 1], 1e-8)
     site = np.append([3, -2] @ OBLIQUE, 0)
-    inside = on_a_film.field([[0.2, 0.1, 0.3], site + [0.2, 0.1, 0.3]], total=True)
+    inside = on_a_film.field(np.outer([0, 1], site) + 0.3 * DOWN, total=True)
     assert_close(inside[:, 1], inside[:, 0] * np.exp(1j * DOWN @ site), 1e-12)
 
 
@@ -101,7 +101,7 @@ def test_derivatives_at_normal_incidence():
         return solve(spheres(k, lmax=1), Lattice(vectors, cell), light, substrate=film).coefficients
 
     given = 0.9 + 0j, OBLIQUE, CELL, np.array([2.1, 1.45 + 0j]), np.array([0.8]), -1.2, 0.0
-    assert_derivatives(amplitudes, *given, second=False, tol=1e-6)
+    assert_derivatives(amplitudes, *given, second=False, step=1e-5)
 
 
 @slow

@@ -21,7 +21,7 @@ def sphere_about(centre):
     directions, weights = mx.sphere_grid(16)
     along = directions @ centre
     radii = along + np.sqrt(1 - centre @ centre + along**2)
-    return StarShape(np.tensordot(weights * radii, mx.special.sph_harm(8, directions).conj(), 2))
+    return StarShape((weights * radii) @ mx.special.sph_harm(8, directions).conj())
 
 
 @pytest.mark.parametrize(

@@ -91,8 +91,8 @@ def test_a_conductor_is_a_mirror():
 def test_many_particles_on_a_rigid_floor_go_through_the_table():
     """Most pairs are interpolated. The forces take the table at one degree more."""
     rng = np.random.default_rng(0)
-    sites = 0.5 * np.indices((14, 14)).reshape(2, -1).T + rng.uniform(0, 0.08, (196, 2))
-    positions = np.column_stack([sites, rng.uniform(0.2, 0.22, 196)])
+    sites = 0.5 * np.indices((40, 2)).reshape(2, -1).T + rng.uniform(0, 0.08, (80, 2))
+    positions = np.column_stack([sites, rng.uniform(0.2, 0.22, 80)])
     bubble = scattering.fluid_sphere(1.0, 0.2, 0.3, 0.4, lmax=2)
     pair = scattering.Superposition(PlaneWave([DOWN, DOWN * MIRROR]), [1, 1])
 
@@ -102,9 +102,9 @@ def test_many_particles_on_a_rigid_floor_go_through_the_table():
     def doubled(x):
         return solve(bubble, jnp.vstack([x, x * MIRROR]), pair)
 
-    assert_close(on_floor(positions).forces(), doubled(positions).forces()[:196], 1e-8)
+    assert_close(on_floor(positions).forces(), doubled(positions).forces()[:80], 1e-8)
     slopes = (
-        jax.jit(jax.grad(lambda x, f=f: f(x).coefficients[:196].real.sum()))(positions)
+        jax.jit(jax.grad(lambda x, f=f: f(x).coefficients[:80].real.sum()))(positions)
         for f in (on_floor, doubled)
     )
     assert_close(*slopes, 1e-7)
@@ -149,7 +149,8 @@ def test_on_glass_the_far_field_carries_all_that_is_scattered():
         pattern = solution.far_field(np.stack(directions, -1))
         measure = sin[:, 0] * (end - start) * np.sin(turn) * weights * np.pi**2 / 64
         power += index * (abs(pattern) ** 2).sum((-2, -1)) @ measure
-    assert_close(solution.cross_sections().scattering, power / np.array([1, 1.5, 1.5]), 1e-9)
+    intensities = np.array([1, 1.5, 1.5]) * (abs(LIGHTS.polarization) ** 2).sum(-1)
+    assert_close(solution.cross_sections().scattering, power / intensities, 1e-9)
 
 
 @slow

@@ -42,7 +42,7 @@ class Validity:
         name: str,
         value: Array,
         demand: str = "finite",
-        test: Callable[[np.ndarray], Array] | None = None,
+        test: Callable[[np.ndarray], Array | np.bool_] | None = None,
         *,
         rank: int = 0,
         stand_in: ArrayLike = 1,

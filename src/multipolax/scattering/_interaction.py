@@ -20,6 +20,10 @@ from multipolax._operators.lattice.calls import ON_A_THRESHOLD
 from multipolax._operators.translation.gaunt import GauntSum
 from multipolax.scattering._cluster import Cluster
 
+# Up to this many sources, a product with the matrix is the faster one: its gradient takes a third
+# of the time for a lone particle at lmax 4.
+_MOST_SOURCES_FOR_A_MATRIX = 8
+
 
 class Verdict(NamedTuple):
     """On the sums or integrals behind an interaction."""
@@ -64,7 +68,7 @@ class Interaction(ABC):
 
     @abstractmethod
     def matrix(self) -> jax.Array:
-        """W as [particle, P, mode, particle, P, mode], for a direct solve, with no derivative."""
+        """W as [particle, P, mode, particle, P, mode], for a direct solve. It needs no derivative."""
 
     def prepared(self) -> Partial:
         """A function of (scattered, transposed) for the many products of an iterative solve.
@@ -120,6 +124,25 @@ class StoredWaves(Interaction):
 
     def verdict(self) -> Verdict:
         return self.on_waves
+
+    def in_fastest_form(self) -> Interaction:
+        few = self.waves.shape[-1] <= _MOST_SOURCES_FOR_A_MATRIX
+        return StoredMatrix(self.matrix(), self.on_waves) if few else self
+
+
+@pytree
+class StoredMatrix(Interaction):
+    entries: jax.Array
+    on_entries: Verdict
+
+    def product(self, scattered: jax.Array) -> jax.Array:
+        return jnp.einsum("tplsqn,...sqn->...tpl", self.entries, scattered, precision="highest")
+
+    def matrix(self) -> jax.Array:
+        return self.entries
+
+    def verdict(self) -> Verdict:
+        return self.on_entries
 
 
 @pytree

@@ -37,7 +37,7 @@ def exponential_integrals(top: int, root: jax.Array) -> jax.Array:
         return (power_series, n * n * reciprocal(large + 2 * n + 1 - fraction)), None
 
     blank = jnp.zeros_like(z)
-    power_series, fraction = lax.scan(step, (blank, blank), np.arange(_STEPS, 0, -1, real))[0]
+    power_series, fraction = lax.scan(step, (blank, blank), np.arange(_STEPS, 0, -1, dtype=real))[0]
     decay = jnp.exp(-z)
     first = jnp.where(
         far, decay / (large + 1 - fraction), -np.euler_gamma - 2 * jnp.log(root) - power_series

@@ -42,10 +42,35 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
 @derivative_of(solid_harmonics)
 def _solid_harmonics_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     values = solid_harmonics(lmax, *primals)
+    return values, dot_components(tangents[0], _gradient(values, lmax))
+
+
+def _gradient(values: jax.Array, lmax: int) -> list[jax.Array]:
     odd = np.arange(1, 2 * lmax + 2, 2, dtype=values.real.dtype)
-    return values, dot_components(
-        tangents[0], gradient_components(values, lmax, GradientFactors(0 * odd, odd), waves=True)
+    return gradient_components(values, lmax, GradientFactors(0 * odd, odd), waves=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def summed_harmonics(lmax: int, weights: jax.Array, vectors: jax.Array) -> jax.Array:
+    """weights [row, point] times the solid harmonics of vectors [point, 3]."""
+    return jnp.matmul(weights, solid_harmonics(lmax, vectors), precision="highest")
+
+
+@derivative_of(summed_harmonics)
+def _summed_harmonics_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
+    """The ladder acts on the sums, which are far fewer than the harmonics."""
+    (weights, vectors), (dweights, dvectors) = primals, tangents
+    rows = [jnp.zeros_like(weights) if dweights is None else dweights]
+    if dvectors is not None:
+        rows += [weights * each for each in dvectors.T]
+    harmonics = solid_harmonics(lmax, vectors)
+    values, sums = (
+        jnp.matmul(each, harmonics, precision="highest") for each in (weights, jnp.stack(rows))
     )
+    if dvectors is None:
+        return values, sums[0]
+    axes = np.eye(3, dtype=values.real.dtype)[:, None]
+    return values, sums[0] + dot_components(axes, _gradient(sums[1:], lmax)).sum(0)
 
 
 def harmonics(lmax: int, direction: jax.Array) -> jax.Array:

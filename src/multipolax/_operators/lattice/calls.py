@@ -37,13 +37,13 @@ def checked_vectors(validity: Validity, vectors: Array) -> Array:
     def are_independent(given: np.ndarray) -> Array:
         given = given / abs(given).max(-1, keepdims=True)
         units = given / ((given * given).sum(-1, keepdims=True)) ** 0.5
-        rest, span = [units[..., at, :] for at in range(units.shape[-2])], 1
+        rest, span = [units[..., at, :] for at in range(units.shape[-2])], np.ones((), given.dtype)
         while rest:  # Gram and Schmidt
             square = (rest[0] * rest[0]).sum(-1, keepdims=True)
             share = rest.pop(0) / square**0.5
             rest = [each - share * (each * share).sum(-1, keepdims=True) for each in rest]
             span = span * square[..., 0] ** 0.5
-        return np.float32(_LEAST_SPAN) < span
+        return span > _LEAST_SPAN
 
     demand, stand_in = "finite and linearly independent", np.eye(*vectors.shape[-2:])
     return validity.checked("vectors", vectors, demand, are_independent, rank=2, stand_in=stand_in)

@@ -112,8 +112,8 @@ def _harmonics_of(top: int, lateral: jax.Array, axial: jax.Array) -> tuple[jax.A
     moments = jnp.matmul(lateral, axial.T, precision="highest")
     waves = (take(moments.ravel(), pairs * (top + 1) + n) * weights).sum(-1)
     zonal = modes(top)[1] == 0  # these cancel most
-    sizes = (jnp.abs(each.real) + jnp.abs(each.imag) for each in (lateral[m == 0], axial.T))
-    sizes = lax.stop_gradient(jnp.matmul(*sizes, precision="highest"))
+    factors = (jnp.abs(each.real) + jnp.abs(each.imag) for each in (lateral[m == 0], axial.T))
+    sizes = lax.stop_gradient(jnp.matmul(*factors, precision="highest"))
     return waves, (sizes[np.arange(len(sizes)), n[zonal]] * abs(weights[zonal])).sum(-1)
 
 

@@ -10,7 +10,7 @@ The waves come scaled, as S_LM·γ^L, and the matrix goes out times γ^(l+n).
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Literal
 
 import jax
@@ -20,7 +20,6 @@ from scipy.special import roots_legendre, sph_legendre_p_all
 
 from multipolax._base.arrays import powers, take, times_real
 from multipolax._base.modes import alternating_sign, index, modes
-from multipolax._base.types import Array
 
 
 @dataclass(frozen=True)
@@ -100,10 +99,11 @@ class GauntSum:
         real, l = kernels.real.dtype, modes(self.lmax_out)[0]
         left = self._patterns(self.lmax_out, out) * alternating_sign(l)[:, None]
         right = self._patterns(self.lmax, into)
-        overlap: Array = sum(
+        products = (
             jnp.asarray(first, real)[:, None] * second.astype(real)
             for first, second in zip(left, right, strict=True)
         )
+        overlap = reduce(jnp.add, products)
         return times_real(kernels, overlap).sum(-1)
 
     def _patterns(self, lmax: int, polarization: int) -> np.ndarray:

@@ -82,11 +82,11 @@ def _two_vectors(given: ArrayLike) -> Array:
 @pytree
 class LatticeCoupling(Coupling):
     vectors: Array  # as the user gave them, which label the orders
-    bloch: jax.Array | None = None  # set by `with_wave`
+    bloch: Array  # set by `with_wave`
 
     @classmethod
     def of(cls, validity: Validity, lattice: Lattice) -> Self:
-        return cls(checked_vectors(validity, _two_vectors(lattice.vectors)))
+        return cls(checked_vectors(validity, _two_vectors(lattice.vectors)), np.zeros(3))
 
     @property
     def cell(self) -> Cell:
@@ -142,16 +142,16 @@ class LatticeCoupling(Coupling):
         numbers = other * np.cumsum(other).reshape(other.shape)
         waves = take(jnp.where(verdict.valid, sums.waves, 0), numbers, 0).swapaxes(1, 2)
         factors = scale_factors(cluster, gamma)
-        return StoredWaves(gaunt, waves, gamma, factors, factors, verdict)
+        return StoredWaves(gaunt, waves, gamma, factors, factors, verdict).in_fastest_form()
 
     def _sums(
         self, top: int, cell: Cell, k: jax.Array, gamma: jax.Array, offsets: jax.Array
     ) -> LatticeSum:
-        summed = jax.vmap(partial(lattice_sum, top, cell, k, self.bloch, gamma))
+        summed = jax.vmap(partial(lattice_sum, top, cell, k, jnp.asarray(self.bloch), gamma))
         return in_chunks(summed, _COST_PER_WAVE * mode_count(top), (offsets, 1))
 
     def spectrum(self) -> Spectrum:
-        return DiffractionOrders(self.cell, self.bloch)
+        return DiffractionOrders(self.cell, jnp.asarray(self.bloch))
 
     def grating(self, cluster: Cluster, wave: IncidentWave) -> Grating:
         lowest = lax.stop_gradient(cluster.positions[:, 2].min())

@@ -52,7 +52,8 @@ class Substrate(Record):
         densities: For sound, relative to the host; one for each index.
 
     Examples:
-        >>> bead, glass = mx.scattering.mie_sphere(1.0, 1.0, 2.0, lmax=2), mx.scattering.Substrate([1.5])
+        >>> bead = mx.scattering.mie_sphere(1.0, 1.0, 2.0, lmax=2)
+        >>> glass = mx.scattering.Substrate([1.5])
         >>> beyond_critical = mx.scattering.PlaneWave([0.8, 0, 0.6], [0, 1, 0])
         >>> lit = mx.scattering.solve(bead, [[0, 0, 1]], beyond_critical, substrate=glass)
         >>> bool(lit.forces()[0, 0] > 0)  # the evanescent wave pushes it along
@@ -99,7 +100,7 @@ def _checked_stack(validity: Validity, substrate: Substrate) -> Stack:
 
     def with_host(name: str, values: Array) -> Array:
         values = validity.checked(
-            name, values, "finite and nonzero", lambda v: (v != 0).all(), rank=1
+            name, values, "finite and nonzero", lambda v: (v != 0).all(-1), rank=1
         )
         return (jnp if is_traced(values) else np).concatenate([np.ones(1, values.dtype), values])
 
@@ -107,7 +108,7 @@ def _checked_stack(validity: Validity, substrate: Substrate) -> Stack:
     return Stack(
         with_host("indices", indices),
         None if densities is None else with_host("densities", densities),
-        validity.checked("thicknesses", thicknesses, demand, lambda v: (v >= 0).all(), rank=1),
+        validity.checked("thicknesses", thicknesses, demand, lambda v: (v >= 0).all(-1), rank=1),
         validity.checked("top", substrate.top),
     )
 

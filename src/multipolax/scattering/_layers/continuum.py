@@ -8,6 +8,7 @@ from jax import lax
 from multipolax._base.arrays import powers, take
 from multipolax._base.modes import alternating_sign, mode_count, modes
 from multipolax._base.record import pytree
+from multipolax._base.types import Array
 from multipolax.scattering._interaction import Verdict
 from multipolax.scattering._layers.contour import NODES
 from multipolax.scattering._layers.spectrum import Integrand, Spectrum, Waves
@@ -16,7 +17,7 @@ from multipolax.scattering._layers.table import at_many_pairs, at_one_pair, dist
 
 @pytree
 class Continuum(Spectrum):
-    def waves(self, integrand: Integrand, offset: jax.Array, level: jax.Array) -> Waves:
+    def waves(self, integrand: Integrand, offset: jax.Array, level: Array) -> Waves:
         x, y, z = _dimensionless(integrand, offset)
         radial, accurate = at_one_pair(integrand, x * x + y * y, z, level)
         return _with_azimuth(integrand.top, radial, accurate, x, y, z)

@@ -1,7 +1,7 @@
 """What a stack makes of outgoing multipoles above it: at other particles, at points, and far away.
 
-A wave that goes down has the spectrum of its mirror image going up. So a reflection is a translation
-from the image, with Fresnel's coefficient in its integral.
+A wave that goes down has the spectrum of its mirror image going up. So a reflection is a
+translation from the image, with Fresnel's coefficient in its integral.
 """
 
 from dataclasses import dataclass
@@ -47,12 +47,11 @@ def reflected_coupling(
     waves, verdict = summed(integrand, jnp.concatenate([lateral, heights], -1))
     waves, gamma = jnp.where(verdict.valid, waves, 0).transpose(2, 0, 3, 1), integrand.gamma
     factors = scale_factors(targets, gamma), scale_factors(sources, gamma) * signs
-    return InteractionSum(
-        tuple(
-            StoredWaves(gaunt, waves[part, :, : mode_count(gaunt.top)], gamma, *factors, verdict)
-            for part, gaunt in enumerate(gaunts)
-        )
+    parts = (
+        StoredWaves(gaunt, waves[part, :, : mode_count(gaunt.top)], gamma, *factors, verdict)
+        for part, gaunt in enumerate(gaunts)
     )
+    return InteractionSum(tuple(part.in_fastest_form() for part in parts))
 
 
 def _reflections(response: Response, level: jax.Array) -> jax.Array:
@@ -88,8 +87,8 @@ def layered_field(
     weighted = components[..., None, :, :]  # (..., particles, f, components, modes)
     if quantity != "pressure":
         top = degree_of(components) + 1
-        factors = balancing.gradient_factors("S", cluster.exponents, top)
-        times_q = -1j * cartesian(gradient_components(components[..., 2, :], top, factors))
+        ladder = balancing.gradient_factors("S", cluster.exponents, top)
+        times_q = -1j * cartesian(gradient_components(components[..., 2, :], top, ladder))
         padded, along = resize(components, top), np.array([[1], [1], [0]], np.int8)
         weighted = jnp.stack([padded * along, times_q * along, padded * (1 - along)], -3)
     top, feet = degree_of(weighted), cluster.positions - stack.top * np.array([0, 0, 1], np.int8)

@@ -9,11 +9,12 @@ from multipolax._base.arrays import abs_squared, dot, length
 from multipolax._base.modes import powers_of_i
 from multipolax._base.record import pytree
 from multipolax._base.series import series
+from multipolax._base.types import Array
 from multipolax._operators.lattice.cell import Box, Cell, combined
 from multipolax._operators.lattice.reciprocal_space import is_grazing
 from multipolax.scattering._interaction import Verdict
 from multipolax.scattering._layers.spectrum import Integrand, Spectrum, Waves
-from multipolax.special._harmonics import solid_harmonics
+from multipolax.special._harmonics import summed_harmonics
 
 # Orders that are summed at a time.
 _CHUNK = 128
@@ -27,7 +28,7 @@ class DiffractionOrders(Spectrum):
     cell: Cell
     bloch: jax.Array
 
-    def waves(self, integrand: Integrand, offset: jax.Array, level: jax.Array) -> Waves:
+    def waves(self, integrand: Integrand, offset: jax.Array, level: Array) -> Waves:
         radius = jnp.abs(integrand.k) * integrand.cutoff(offset[2], level) + length(self.bloch.imag)
         box = self.cell.orders_within(self.bloch, lax.stop_gradient(radius))
         total, grazing = series(_chunk, box.chunks(_CHUNK), (self, integrand, box, offset, level))
@@ -37,20 +38,20 @@ class DiffractionOrders(Spectrum):
 
 
 def _chunk(
-    number: jax.Array, operands: tuple[DiffractionOrders, Integrand, Box, jax.Array, jax.Array]
+    number: jax.Array, operands: tuple[DiffractionOrders, Integrand, Box, jax.Array, Array]
 ) -> tuple[jax.Array, jax.Array]:
     orders, integrand, box, offset, level = operands
     integers, counted = box.points(number, _CHUNK)
     wavevectors = orders.bloch + combined(integers, orders.cell.reciprocal)
-    q = wavevectors * lax.stop_gradient(1 / jnp.abs(integrand.k))
-    q = q / (integrand.k * lax.stop_gradient(1 / jnp.abs(integrand.k)))  # so k² is never formed
-    response = integrand.stack.response(integrand.k, dot(q, q))
+    unit = lax.stop_gradient(1 / jnp.abs(integrand.k))  # in metres, k² would leave float32
+    q = wavevectors * unit / (integrand.k * unit)
+    response = integrand.stack.response(integrand.k, (q * q).sum(-1))
     w = response.normals[0]
     directions = jnp.concatenate([q[:, :2], w[:, None]], -1)
     phases = jnp.where(counted, jnp.exp(1j * dot(directions, integrand.k * offset)) / w, 0)
     weights = integrand.weights(response, level) * phases
-    harmonics = solid_harmonics(integrand.top, integrand.gamma * directions)
+    waves = summed_harmonics(integrand.top, weights, integrand.gamma * directions)
 
     in_host = abs_squared(w) <= jnp.finfo(w.dtype).eps.item() ** _THRESHOLD_POWER
     grazing = counted & (in_host | is_grazing(response.normals[-1], integrand.stack.indices[-1]))
-    return jnp.matmul(weights, harmonics, precision="highest"), grazing.sum(dtype=offset.dtype)
+    return waves, grazing.sum(dtype=offset.dtype)

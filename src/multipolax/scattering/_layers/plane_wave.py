@@ -31,11 +31,11 @@ class LayeredPlaneWave:
     response: Response
     q: jax.Array
     amplitude: jax.Array  # at the first interface that it meets, [component]
-    upward: jax.Array
+    upward: Array
 
     @classmethod
     def of(
-        cls, stack: Stack, k: jax.Array, direction: jax.Array, polarization: jax.Array | None
+        cls, stack: Stack, k: jax.Array, direction: Array, polarization: Array | None
     ) -> "LayeredPlaneWave":
         upward, q = travels_upward(direction), lateral_wavevector(stack, direction)
         stack = jax.tree.map(lambda *both: jnp.where(upward, *both), stack.upside_down(), stack)
@@ -84,5 +84,5 @@ class LayeredPlaneWave:
         return jnp.where(self.upward, self.response.stack.last - medium, medium)
 
 
-def _mirror(upward: jax.Array) -> jax.Array:
+def _mirror(upward: Array) -> jax.Array:
     return jnp.where(upward, np.array([1, 1, -1], np.int8), np.int8(1))

@@ -23,7 +23,7 @@ class Polarized:
     def alike(cls, value: jax.Array) -> Self:
         return cls(value, value, jnp.zeros_like(value))
 
-    def __getitem__(self, where: slice | int | jax.Array) -> Self:
+    def __getitem__(self, where: slice | int | jax.Array | None) -> Self:
         return jax.tree.map(lambda each: each[where], self)
 
     def __add__(self, other: Self) -> Self:

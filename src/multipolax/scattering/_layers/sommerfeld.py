@@ -17,6 +17,7 @@ from multipolax._base.modes import leading_degrees, modes
 from multipolax._base.record import pytree
 from multipolax._base.scaling import running_product
 from multipolax._base.series import series
+from multipolax._base.types import Array
 from multipolax.scattering._layers.contour import Contour, is_rough
 from multipolax.scattering._layers.spectrum import Integrand
 from multipolax.special._cylindrical import cylindrical_bessel
@@ -43,7 +44,7 @@ class Distances:
 
 
 def integrals(
-    integrand: Integrand, distances: Distances, level: jax.Array
+    integrand: Integrand, distances: Distances, level: Array
 ) -> tuple[jax.Array, jax.Array]:
     """[lateral, vertical, f, L and M], and whether they are accurate."""
     stack, size = integrand.stack, jnp.abs(integrand.k)
@@ -56,7 +57,7 @@ def integrals(
 
 
 def _panel(
-    number: jax.Array, operands: tuple[Integrand, Distances, Contour, jax.Array]
+    number: jax.Array, operands: tuple[Integrand, Distances, Contour, Array]
 ) -> tuple[jax.Array, jax.Array]:
     integrand, distances, contour, level = operands
     phase = integrand.k / lax.stop_gradient(jnp.abs(integrand.k))

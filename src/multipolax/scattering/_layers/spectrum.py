@@ -17,6 +17,7 @@ from jax import lax
 from multipolax._base.arrays import binary_exponent, power_of_two
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree, static
+from multipolax._base.types import Array
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._interaction import Verdict
 from multipolax.scattering._layers.stack import Response, Stack
@@ -48,7 +49,7 @@ class Integrand:
         size = jnp.abs(k) * z.min() / (1 + _GROWTH_PER_DEGREE * top)
         return cls(top, weights, stack, k, power_of_two(jnp.minimum(binary_exponent(size), 0)))
 
-    def cutoff(self, z: jax.Array, level: jax.Array) -> jax.Array:
+    def cutoff(self, z: jax.Array, level: Array) -> jax.Array:
         """The |q| beyond which nothing arrives, from a height z over the stack to a level."""
         size, digits = jnp.abs(self.k), -np.log(np.finfo(z.dtype).eps).item()
         exponent = _SHARE_OF_DIGITS * digits + _EXPONENT_PER_DEGREE * self.top
@@ -66,7 +67,7 @@ class Waves(NamedTuple):
 
 class Spectrum(ABC):
     @abstractmethod
-    def waves(self, integrand: Integrand, offset: jax.Array, level: jax.Array) -> Waves:
+    def waves(self, integrand: Integrand, offset: jax.Array, level: Array) -> Waves:
         """At one offset (ρ, z), with the weights of one level."""
 
     def between(self, integrand: Integrand, offsets: jax.Array) -> Waves:

@@ -37,7 +37,7 @@ class Stack:
     @property
     def interfaces(self) -> jax.Array:
         """Their heights."""
-        return self.top - jnp.cumsum(jnp.pad(self.thicknesses, (1, 0)))
+        return jnp.subtract(self.top, jnp.cumsum(jnp.pad(self.thicknesses, (1, 0))))
 
     @property
     def last(self) -> int:
@@ -139,7 +139,7 @@ class Response:
             return Transfer(magnetic.p, -slope * incident, both.s)
         lateral = both.s
         if quantity == "velocity" and (densities := self.stack.densities) is not None:
-            lateral = lateral * densities[0] / take(densities, medium)
+            lateral = lateral * densities[0] / jnp.asarray(densities)[medium]
         return Transfer(lateral, 0 * lateral, lateral * steepness)
 
     def phases(self, medium: jax.Array | int, z: jax.Array, incident: bool) -> jax.Array:

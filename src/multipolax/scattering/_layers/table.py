@@ -14,6 +14,7 @@ from numpy.polynomial import chebyshev
 
 from multipolax._base.arrays import ceil_div, largest_in_batch, powers, take, times_real
 from multipolax._base.modes import mode_count
+from multipolax._base.types import Array
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._layers.contour import NODES, singularities
 from multipolax.scattering._layers.sommerfeld import Distances, integrals, nonnegative_orders
@@ -28,7 +29,7 @@ _LEAST_PAIRS = 500
 
 
 def at_one_pair(
-    integrand: Integrand, square: jax.Array, z: jax.Array, level: jax.Array
+    integrand: Integrand, square: jax.Array, z: jax.Array, level: Array
 ) -> tuple[jax.Array, jax.Array]:
     """The integrals [f, L and M], with the pair's distance as R, and whether they are accurate."""
     distances = Distances(square[None], z[None], distance(square, z))
@@ -92,7 +93,7 @@ def _interpolated(
 ) -> tuple[jax.Array, jax.Array]:
     points, scale = chebyshev.chebpts1(_POINTS), distance(*corner)
     grid = corner[:, None] + sides[:, None] * ((points + 1) / 2).astype(z.dtype)
-    table, accurate = integrals(integrand, Distances(*grid, scale), integrand.stack.top)
+    table, accurate = integrals(integrand, Distances(grid[0], grid[1], scale), integrand.stack.top)
 
     places = 2 * (jnp.stack([squares, z]) - corner[:, None]) / sides[:, None] - 1
 

@@ -90,7 +90,7 @@ def diffraction(max_order: int, state: SolvedCluster) -> tuple[tuple, jax.Array,
 def _leaving(wave: LayeredPlaneWave, stack: Stack, levels: tuple) -> jax.Array:
     """The bare stack's waves that go up in the host and down in the half-space, at the levels."""
 
-    def amplitude(medium: int, level: jax.Array, onward: jax.Array) -> jax.Array:
+    def amplitude(medium: int, level: jax.Array, onward: Array) -> jax.Array:
         point = level * np.array([0, 0, 1], np.int8)
         both = wave.waves_in(medium)[1] * wave.phases(medium, point)[:, None]
         return jnp.where(onward, both[0], both[1])

@@ -133,8 +133,7 @@ class _Problem(NamedTuple):
 def _solve(direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array) -> Solution:
     problem, tol, max_steps = varying_alike((problem, tol, max_steps))
 
-    def solve(*illuminations: object) -> Solution:
-        wave, valid, guess = illuminations
+    def solve(wave: IncidentWave, valid: Array, guess: tuple | None) -> Solution:
         some = problem._replace(wave=wave, wave_is_valid=valid, guess=guess)
         return _solve_with_one_interaction(direct, some, tol, max_steps)
 

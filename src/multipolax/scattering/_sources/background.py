@@ -154,7 +154,7 @@ class PointBackground(Background):
     def _multipole(self, k: jax.Array) -> tuple[Cluster, jax.Array]:
         """The source as a particle, and its S coefficients."""
         position, moment = self.wave.position, self.wave.moment
-        lifted = position.at[2].set(self.stack.top + 1 / jnp.abs(k))
+        lifted = jnp.append(position[:2], self.stack.top + 1 / jnp.abs(k))
         position = substitute(position, position[2] > self.stack.top, lifted)
         emitted = (1j * k * MONOPOLE).reshape(1, 1, 1)
         if moment is not None:

@@ -41,7 +41,8 @@ def gauss_nodes(
     count: int, start: Array | float, end: Array | float
 ) -> tuple[jax.Array, jax.Array]:
     nodes, weights = map(jnp.asarray, roots_legendre(count))
-    return start + (end - start) * (nodes + 1) / 2, jnp.abs(end - start) * weights / 2
+    half = jnp.subtract(end, start) / 2
+    return half * (nodes + 1) + start, jnp.abs(half) * weights
 
 
 class _Products(NamedTuple):
