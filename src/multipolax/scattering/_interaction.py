@@ -68,7 +68,7 @@ class Interaction(ABC):
 
     @abstractmethod
     def matrix(self) -> jax.Array:
-        """W as [particle, P, mode, particle, P, mode], for a direct solve. It needs no derivative."""
+        """W as [particle, P, mode, particle, P, mode], for a direct solve; no derivative."""
 
     def prepared(self) -> Partial:
         """A function of (scattered, transposed) for the many products of an iterative solve.
