@@ -11,18 +11,22 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from multipolax._base.platforms import on_cpu
 from multipolax._base.types import Array
 
 
 def unfused(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """Keep XLA from fusing a function with its neighbours, so that it becomes one loop by itself.
 
-    Left alone, XLA folds a chain of gathers into one scalar loop that recomputes every early step
-    for each use, at four times the cost. JAX 0.10 drops `optimization_barrier` before it fuses.
+    On a CPU, XLA otherwise folds a chain of gathers into one scalar loop that recomputes every
+    early step for each use, at four times the cost. JAX 0.10 drops `optimization_barrier` before
+    it fuses.
     """
 
     @wraps(function)
     def separate(*operands: object) -> jax.Array:
+        if not on_cpu():
+            return function(*operands)
         # Axes of length 1 stay outside: XLA would copy an array only to order them differently.
         arrays = {at: each for at, each in enumerate(operands) if isinstance(each, jax.Array)}
         shapes = []

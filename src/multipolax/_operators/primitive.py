@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from multipolax._base.arrays import batch_first
 from multipolax._base.memory import complex_bytes, require_room
+from multipolax._base.platforms import lowering_for
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array, Shape, Tangent
 
@@ -120,7 +121,8 @@ def _lower(
         for side in ("avals_in", "avals_out")
     }
     kernel = partial(_run_by_device, operator=operator, devices=devices)
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    platforms = context.platforms or context.module_context.platforms
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), lowering_for(platforms):
         return mlir.lower_fun(kernel, multiple_results=False)(context.replace(**plain), *arrays)
 
 

@@ -1,4 +1,4 @@
-"""Products of constant matrices with a tile, whose first axis they act on."""
+"""Products of small matrices with a tile, whose first axis they act on."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -19,30 +19,30 @@ _SHORT_SUM, _FEW_COLUMNS = 5, 4
 # A longer sum than this becomes a loop over pieces, so that programs do not grow with the degree.
 _WRITTEN_OUT = 17
 # A gather is slow unless it copies runs of about this many numbers.
-_SHORTEST_RUN = 8
+SHORTEST_RUN = 8
 
 
-def sum_of_terms(term: Callable[..., jax.Array], *tables: np.ndarray) -> jax.Array:
-    """Σ term(n, *rows n of the tables), written out. It must vanish for rows of zeros.
+def _sum_of_terms(term: Callable[..., jax.Array], table: np.ndarray, padding: int = 0) -> jax.Array:
+    """Σ term(n, table[n]), written out. It must vanish for a row of `padding`.
 
     XLA runs such a sum three times as fast as a reduction.
     """
-    number = len(tables[0])
+    number = len(table)
     fewest = ceil_div(number, _WRITTEN_OUT)
     pieces = min(fewest, fewest + 1, key=lambda count: -number % count)  # the one that pads less
     size = ceil_div(number, pieces)
-    rows = np.arange(number, dtype=np.uint32), *tables
+    counter = np.arange(number, dtype=np.uint32)
 
-    def piece(*rows: Array) -> jax.Array:
-        return reduce(jnp.add, (term(*(each[n] for each in rows)) for n in range(size)))
+    def piece(counter: Array, rows: Array) -> jax.Array:
+        return reduce(jnp.add, (term(counter[n], rows[n]) for n in range(size)))
+
+    def in_pieces(array: np.ndarray, filler: int) -> np.ndarray:
+        extra = np.full((pieces * size - number, *array.shape[1:]), filler, array.dtype)
+        return np.concatenate([array, extra]).reshape(pieces, size, *array.shape[1:])
 
     if pieces == 1:
-        return piece(*rows)
-    padded = (
-        np.pad(each, [(0, pieces * size - number)] + [(0, 0)] * (each.ndim - 1)) for each in rows
-    )
-    cut = [each.reshape(pieces, size, *each.shape[1:]) for each in padded]
-    piece = jax.jit(piece)
+        return piece(counter, table)
+    cut, piece = (in_pieces(counter, 0), in_pieces(table, padding)), jax.jit(piece)
     result = jax.eval_shape(piece, *(each[0] for each in cut))
     start = jnp.zeros(result.shape, result.dtype)
     return lax.scan(lambda total, rows: (total + piece(*rows), None), start, cut)[0]
@@ -54,7 +54,7 @@ def spread_rows(table: jax.Array, positions: np.ndarray, columns: Shape) -> jax.
     With an index for every column, XLA reads the table in place, within the loop that uses it.
     """
     positions = positions.reshape(*positions.shape, *[1] * len(columns)).astype(np.int32)
-    if table.shape[-1] >= _SHORTEST_RUN:
+    if table.shape[-1] >= SHORTEST_RUN:
         positions = np.tile(positions, columns)
     return take(table, positions, 0)
 
@@ -94,7 +94,26 @@ def stacked_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
 @unfused
 def _written_out_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
     columns = matrices.transpose(2, 0, 1)[(..., *[None] * (stack.ndim - 2))]
-    return sum_of_terms(lambda n, column: column * lax.dynamic_index_in_dim(stack, n, 1), columns)
+    return _sum_of_terms(lambda n, column: column * lax.dynamic_index_in_dim(stack, n, 1), columns)
+
+
+@unfused
+def varying_product(values: jax.Array, entries: np.ndarray, vectors: jax.Array) -> jax.Array:
+    """Matrices that vary over the batch, times [bin, slot, column, batch].
+
+    Entry [bin, slot out, slot in] is that row of the values [entry, part, batch], whose last row is
+    zero. The result is [bin, slot, part, column, batch]. With an index for every column, XLA reads
+    the values in place and stores no matrices.
+    """
+    parts, table = values.shape[1], values.reshape(-1, values.shape[2])
+    shape = (*entries.shape[:2], parts, vectors.shape[2])
+    positions = parts * entries[..., None, None] + np.arange(parts, dtype=np.int32)[:, None]
+
+    def term(n: jax.Array, positions: Array) -> jax.Array:
+        column = take(table, jnp.broadcast_to(positions, shape), 0)
+        return column * lax.dynamic_index_in_dim(vectors, n, 1)[:, :, None]
+
+    return _sum_of_terms(term, np.moveaxis(positions, 2, 0), padding=len(table) - 1)
 
 
 def selection(positions: np.ndarray, size: int) -> sparse.sparray:

@@ -8,10 +8,15 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import ceil_div
+from multipolax._base.platforms import on_cpu
 from multipolax._base.types import Shape
 
 # Up to each degree, the scalar vectors in a tile that measured fastest with 512 kB of L2 cache.
-_WIDTHS = ((5, 128), (10, 64), (18, 32), (66, 16), (160, 4))
+# Rows whose length is a power of two would crowd into a few sets of the L1 cache.
+_WIDTHS = ((5, 104), (10, 88), (18, 40), (44, 16), (66, 32), (160, 4))
+# On an accelerator a tile holds about this many coaxial coefficients.
+# That bounds its memory; no accelerator has been timed.
+_ACCELERATOR_ENTRIES = 2**21
 # The float64 numbers in a vector register. The innermost axis of a tile should fill several.
 _REGISTER = 4
 # Columns that share one geometry within a tile. More leave too little room for the batch.
@@ -20,7 +25,9 @@ _MOST_COLUMNS = 9
 
 def tile_width(lmax: int) -> int:
     """Scalar vectors in a tile."""
-    return next((width for top, width in _WIDTHS if lmax <= top), 1)
+    in_cache = next((width for top, width in _WIDTHS if lmax <= top), 1)
+    entries = (lmax + 3) ** 3 // 6
+    return in_cache if on_cpu() else max(in_cache, _ACCELERATOR_ENTRIES // entries)
 
 
 def even_share(total: int, most: int) -> int:

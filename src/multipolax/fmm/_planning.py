@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from multipolax._base.modes import mode_count
+from multipolax._base.platforms import on_cpu
 from multipolax.fmm import _lists
 from multipolax.fmm._degrees import any_degrees, cheapest_degrees, few_degrees, work
 from multipolax.fmm._lists import with_spare_room
@@ -31,6 +32,8 @@ _LEAF_SIZE_PARAMETER = 4
 # The numbers in one tile of translations: 128 kB, so that its few copies stay in the cache.
 _TILE_NUMBERS = 2**14
 _LEAST_WIDTH, _MOST_WIDTH = 8, 128
+# An accelerator's tiles are this much wider. The lists of each offset are padded to whole tiles.
+_ACCELERATOR_WIDENING = 16
 
 
 class Job(NamedTuple):
@@ -264,4 +267,5 @@ def _level_degrees(
 
 def _width(degree: int, numbers: int) -> int:
     fitting = _TILE_NUMBERS // (mode_count(degree) * numbers)
-    return int(np.clip(fitting // _LEAST_WIDTH * _LEAST_WIDTH, _LEAST_WIDTH, _MOST_WIDTH))
+    width = int(np.clip(fitting // _LEAST_WIDTH * _LEAST_WIDTH, _LEAST_WIDTH, _MOST_WIDTH))
+    return width if on_cpu() else _ACCELERATOR_WIDENING * width

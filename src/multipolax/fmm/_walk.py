@@ -19,7 +19,6 @@ from multipolax._base.scaling import regular_factor, singular_factor
 from multipolax._base.types import Array
 from multipolax._operators.equation import EquationName
 from multipolax._operators.rotation import euler
-from multipolax._operators.rotation.right_angle import right_angle
 from multipolax._operators.translation import coaxial_matrix
 from multipolax._operators.translation.coaxial_product import (
     packed_matrices,
@@ -120,14 +119,14 @@ def walk(
             origins, destinations, directions = (jnp.where(across, *each) for each in lists)
         rows = mode_count(degree) * physics.polarizations
         tile = as_tile(read_rows(buffer, origins, rows))
-        tile_phases = batch_last(read_rows(phases, directions, degree + 1))
+        rotations = euler.Rotations(batch_last(read_rows(phases, directions, degree + 1)))
         matrices = lax.dynamic_index_in_dim(
             tables[number], take(schedule.operators, start), keepdims=False
         )
 
-        tile = euler.to_axis(tile, tile_phases, degree)
-        tile = translate_alike_along_z(tile, matrices, right_angle(degree).after)
-        tile = euler.from_axis(tile, tile_phases, degree)
+        tile = rotations.to_axis(tile, degree)
+        tile = translate_alike_along_z(tile, matrices, rotations.row_modes(degree))
+        tile = rotations.from_axis(tile, degree)
         return add_rows(buffer, destinations, from_tile(tile))
 
     def run_pass(step: jax.Array, buffer: jax.Array) -> jax.Array:

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import ceil_div, take
+from multipolax._base.platforms import on_cpu
 from multipolax._base.sharding import Pytree, on_each_device
 from multipolax._base.tracing import Result
 from multipolax._base.types import Array
 
-# Wave values held at once: 2 MB, which stays in the cache.
-_CHUNK = 2**17
+# Wave values held at once: 2 MB, which stays in the cache, or 256 MB on an accelerator.
+_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**24
 # Fewer elements than this in a chunk would leave vector registers empty.
 _LEAST_ELEMENTS = 8
 
@@ -54,10 +55,11 @@ def _in_chunks(
     function: Callable[..., Result], cost: int, depth: int, *arrays: jax.Array
 ) -> Result:
     shape = jnp.broadcast_shapes(*(array.shape[:depth] for array in arrays))
-    if prod(shape) * cost <= _CHUNK or max(shape, default=0) <= _LEAST_ELEMENTS:
+    chunk = _CHUNK if on_cpu() else _ACCELERATOR_CHUNK
+    if prod(shape) * cost <= chunk or max(shape, default=0) <= _LEAST_ELEMENTS:
         return function(*arrays)
     axis = int(np.argmax(shape))
-    pieces = min(ceil_div(prod(shape) * cost, _CHUNK), ceil_div(shape[axis], _LEAST_ELEMENTS))
+    pieces = min(ceil_div(prod(shape) * cost, chunk), ceil_div(shape[axis], _LEAST_ELEMENTS))
     size = ceil_div(shape[axis], pieces)
     order = np.minimum(np.arange(pieces * size), shape[axis] - 1).reshape(pieces, size)
 

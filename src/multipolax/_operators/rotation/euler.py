@@ -1,10 +1,11 @@
-"""Rotation of a tile by z–x–z Euler angles, with no Wigner matrix built for a vector.
+"""Rotation of a tile by z–x–z Euler angles.
 
 A rotation about z combines the cosine and the sine of each order. One about x is one about z
-between two constant rotations by a right angle about y.
+between two constant rotations by a right angle about y, so a vector needs no Wigner matrix.
 """
 
 from math import isqrt
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,16 @@ from jax import lax
 
 from multipolax._base.arrays import hypot, powers, take, unfused
 from multipolax._base.modes import index, mode_count, modes
-from multipolax._operators.products import spread_rows, stacked_product
+from multipolax._operators.products import SHORTEST_RUN, spread_rows, stacked_product
 from multipolax._operators.real_basis import split_parts
+from multipolax._operators.rotation import wigner_matrices
 from multipolax._operators.rotation.right_angle import right_angle
 
 # The angles of Rz(azimuth)·Rx(tilt)·Rz(spin), in the order of their axis.
 _AZIMUTH, _TILT, _SPIN = range(3)
+# With this many real columns to an angle and up to this degree, it is faster to build the Wigner
+# matrices after all: they take one pass over a tile in place of three.
+_LEAST_SHARING, _TOP_FOR_MATRICES = 8, 9
 
 
 @unfused
@@ -72,37 +77,57 @@ def _about_z(
     return cos * own - sin * signs * partner
 
 
-def _about_x(tile: jax.Array, phases: jax.Array, sense: int, lmax: int) -> jax.Array:
-    matrices, before, _ = right_angle(lmax)
-
-    def product(matrices: np.ndarray, tile: jax.Array) -> jax.Array:
-        return stacked_product(matrices, tile.reshape(*matrices.shape[:2], -1)).reshape(tile.shape)
-
-    tile = product(matrices.swapaxes(1, 2), tile)
-    return product(matrices, _about_z(tile, phases, _TILT, sense, before, before))
-
-
 def _by_mode(tile: jax.Array, size: int) -> jax.Array:
     """[mode, column, batch]: polarizations and parts all rotate alike."""
     return tile.reshape(size, -1, tile.shape[-1])
 
 
-def spin(tile: jax.Array, phases: jax.Array, lmax: int) -> jax.Array:
-    """Apply Rz(spin), from mode order to the order `right_angle(lmax).after`."""
-    row_modes = np.arange(mode_count(lmax)), right_angle(lmax).after
-    rotated = _about_z(_by_mode(tile, mode_count(lmax)), phases, _SPIN, 1, *row_modes)
-    return rotated.reshape(-1, *tile.shape[1:])
+class Rotations(NamedTuple):
+    """One for each element of a tile's batch. On the axis, a tile's rows are in `row_modes`."""
 
+    phases: jax.Array  # [multiple, cos or sin, angle, batch]
+    tilts: jax.Array | None = None  # their Wigner matrices, where those are faster
 
-def to_axis(tile: jax.Array, phases: jax.Array, lmax: int) -> jax.Array:
-    """Undo Rz(azimuth)·Rx(tilt), from mode order to the order `right_angle(lmax).after`."""
-    row_modes = np.arange(mode_count(lmax)), right_angle(lmax).after
-    rotated = _about_z(_by_mode(tile, mode_count(lmax)), phases, _AZIMUTH, -1, *row_modes)
-    return _about_x(rotated, phases, -1, lmax).reshape(-1, *tile.shape[1:])
+    @classmethod
+    def of(cls, top: int, angles: jax.Array, sharing: int = 1) -> "Rotations":
+        """Up to a degree, for tiles with `sharing` real columns, counting parts and M and N."""
+        phases = multiples(top, angles)
+        shared = sharing >= _LEAST_SHARING and angles.shape[-1] >= SHORTEST_RUN
+        if shared and 0 < top <= _TOP_FOR_MATRICES:
+            return cls(phases, wigner_matrices.entries_of(phases[:, :, _TILT]))
+        return cls(phases)
 
+    def row_modes(self, lmax: int) -> np.ndarray:
+        if self.tilts is None:
+            return right_angle(lmax).after
+        return wigner_matrices.row_modes(lmax).ravel()
 
-def from_axis(tile: jax.Array, phases: jax.Array, lmax: int) -> jax.Array:
-    """Apply Rz(azimuth)·Rx(tilt), from the order `right_angle(lmax).after` to mode order."""
-    row_modes = right_angle(lmax).after, np.arange(mode_count(lmax))
-    rotated = _about_x(_by_mode(tile, row_modes[0].size), phases, 1, lmax)
-    return _about_z(rotated, phases, _AZIMUTH, 1, *row_modes).reshape(-1, *tile.shape[1:])
+    def spin(self, tile: jax.Array, lmax: int) -> jax.Array:
+        """Apply Rz(spin), from mode order."""
+        rows = np.arange(mode_count(lmax)), self.row_modes(lmax)
+        rotated = _about_z(_by_mode(tile, mode_count(lmax)), self.phases, _SPIN, 1, *rows)
+        return rotated.reshape(-1, *tile.shape[1:])
+
+    def to_axis(self, tile: jax.Array, lmax: int) -> jax.Array:
+        """Undo Rz(azimuth)·Rx(tilt), from mode order."""
+        rows = np.arange(mode_count(lmax)), self.row_modes(lmax)
+        rotated = _about_z(_by_mode(tile, mode_count(lmax)), self.phases, _AZIMUTH, -1, *rows)
+        return self._about_x(rotated, -1, lmax).reshape(-1, *tile.shape[1:])
+
+    def from_axis(self, tile: jax.Array, lmax: int) -> jax.Array:
+        """Apply Rz(azimuth)·Rx(tilt), to mode order."""
+        rows = self.row_modes(lmax), np.arange(mode_count(lmax))
+        rotated = self._about_x(_by_mode(tile, rows[0].size), 1, lmax)
+        return _about_z(rotated, self.phases, _AZIMUTH, 1, *rows).reshape(-1, *tile.shape[1:])
+
+    def _about_x(self, tile: jax.Array, sense: int, lmax: int) -> jax.Array:
+        if self.tilts is not None:
+            return wigner_matrices.about_x(self.tilts, len(self.phases) - 1, tile, sense)
+        matrices, before, _ = right_angle(lmax)
+
+        def product(matrices: np.ndarray, tile: jax.Array) -> jax.Array:
+            stack = tile.reshape(*matrices.shape[:2], -1)
+            return stacked_product(matrices, stack).reshape(tile.shape)
+
+        tile = product(matrices.swapaxes(1, 2), tile)
+        return product(matrices, _about_z(tile, self.phases, _TILT, sense, before, before))

@@ -39,9 +39,9 @@ class Rotation:
         cos, sin = angles[:, 0, :, None]
         x, y, _ = (cos * matrix[:, 0] + sin * matrix[:, 1]).T
         spin = jnp.stack([x, -y]) / jnp.hypot(x, y)
-        phases = euler.multiples(self.lmax, jnp.concatenate([angles, spin[:, None]], 1))
-        tile = euler.spin(to_real_basis(coeffs[:, :, None]), phases, self.lmax)
-        return from_real_basis(euler.from_axis(tile, phases, self.lmax), 1)[:, :, 0]
+        rotations = euler.Rotations.of(self.lmax, jnp.concatenate([angles, spin[:, None]], 1))
+        tile = rotations.spin(to_real_basis(coeffs[:, :, None]), self.lmax)
+        return from_real_basis(rotations.from_axis(tile, self.lmax), 1)[:, :, 0]
 
     def jvp(self, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
         """δ(Da) = −i ω·L (Da) + D δa, where δR = ω × R."""

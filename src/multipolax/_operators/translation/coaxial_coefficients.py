@@ -1,8 +1,9 @@
 """Coefficients of the translation along z.
 
-Only C[m, l, n] with l ≥ n ≥ m ≥ 0 are computed: C is even in m, and (−1)^l C is symmetric in l and
-n (Gumerov and Duraiswami (4.82)). Their (4.79) is unstable. Here degree n + 1 follows from degree
-n alone, by (4.26), (4.30) and (4.34) added with the weights of `ladders.clebsch_gordan`.
+The translation's entries are (−1)^l C[m, l, n], where C is even in m and symmetric in l and n
+(Gumerov and Duraiswami (4.82)). So only l ≥ n ≥ m ≥ 0 are computed. Their (4.79) is unstable. Here
+degree n + 1 follows from degree n alone, by (4.26), (4.30) and (4.34) added with the weights of
+`ladders.clebsch_gordan`.
 """
 
 from functools import cache
@@ -16,7 +17,6 @@ from jax import lax
 
 from multipolax._base.arrays import powers, take, unfused
 from multipolax._base.ladders import STEPS, clebsch_gordan, ladder_weight
-from multipolax._base.modes import alternating_sign
 from multipolax._base.types import Array
 from multipolax._operators.products import stacked_product
 from multipolax._operators.real_basis import split_parts
@@ -47,7 +47,10 @@ class RadialValues(NamedTuple):
 
 
 class CoaxialCoefficients(NamedTuple):
-    """C[m, l, n] is `values[where[m, l, n]]` for l ≥ n; `where` is −1 unless l ≥ n ≥ m."""
+    """C[m, l, n] is `values[where[m, l, n]]` for l ≥ n.
+
+    `where` is −1 unless l ≥ n ≥ m, and the last of the values is zero.
+    """
 
     values: Array  # [entry, part, batch], with one part if real; [entry, 1, 1] if constant
     where: np.ndarray
@@ -58,9 +61,8 @@ def _weights(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
     """The ladder [from below or above, step, m, l] and the Clebsch–Gordan weights [n, step, m]."""
     m, l, n = np.arange(low + 1)[:, None], np.arange(2 * low + high + 2), np.arange(low + 1)
     ladder = [[ladder_weight(rise, step, l - rise, m - step) for step in STEPS] for rise in (1, -1)]
-    return np.array(ladder), np.array([-clebsch_gordan(step, n, m).T for step in STEPS]).swapaxes(
-        0, 1
-    )
+    clebsch = np.stack([clebsch_gordan(step, n, m).T for step in STEPS], 1)
+    return np.array(ladder), clebsch
 
 
 def _advance(state: Array, ladder: Array, clebsch: Array, damping: tuple) -> Array:
@@ -79,9 +81,9 @@ def _advance(state: Array, ladder: Array, clebsch: Array, damping: tuple) -> Arr
 
 
 def _start(radial: Array) -> Array:
-    """C[0, l, 0] = (−1)^l √(2l+1) z_l(kd), from radial values [l, part, batch]."""
+    """C[0, l, 0] = √(2l+1) z_l(kd), from radial values [l, part, batch]."""
     l = np.arange(len(radial))[:, None, None]
-    return radial * (alternating_sign(l) * np.sqrt(2 * l + 1)).astype(radial.dtype)
+    return radial * np.sqrt(2 * l + 1).astype(radial.dtype)
 
 
 def _triangle(low: int, high: int) -> tuple[np.ndarray, ...]:
@@ -134,7 +136,7 @@ def _table(low: int, high: int, q_sense: int) -> tuple[np.ndarray, np.ndarray, n
     pairs = np.repeat(np.eye((low + high) // 2 + 1), 2, axis=0)[: low + high + 1]
     held = ((l - n)[:, None] <= q[group]) & (q[group] <= (l + n)[:, None])
     q = np.clip(q, 0, low + high)
-    table = np.zeros((len(q), rank.max() + 1, p.size))
+    table = np.zeros((len(q), rank.max() + 2, p.size))
     table[group, rank] = held * np.take_along_axis(
         _on_host(low, high, pairs, (1, 1)), q[group] // 2, 1
     )
@@ -176,7 +178,8 @@ def _by_scan(low: int, high: int, radial: jax.Array, damping: tuple) -> CoaxialC
         place = sum(map(len, pieces)) + ((n - first) * orders + m) * kept + l - n
         entries = np.where((first <= n) & (n < end), place, entries)
         pieces.append(history.reshape(-1, *radial.shape[1:]))
-    return CoaxialCoefficients(jnp.concatenate(pieces), _locate(low, high, entries))
+    values = jnp.concatenate([*pieces, jnp.zeros_like(radial[:1])])
+    return CoaxialCoefficients(values, _locate(low, high, entries))
 
 
 def helmholtz_coefficients(low: int, high: int, radial: RadialValues) -> CoaxialCoefficients:
@@ -196,7 +199,8 @@ def laplace_coefficients(
     odd = np.arange(1, 2 * (low + high) + 2, 2)
     radial = np.cumprod(abs(odd - 2) / w) if singular else np.cumprod(w / odd) / w
     values = _on_host(low, high, radial[:, None], (0, 1) if singular else (1, 0)).astype(dtype)
-    return CoaxialCoefficients(values[:, None], _locate(low, high, np.arange(len(values))))
+    where = _locate(low, high, np.arange(len(values)))
+    return CoaxialCoefficients(np.pad(values, [(0, 1), (0, 0)])[:, None], where)
 
 
 def vector_weights(m: np.ndarray, l: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def scalar_matrix(operator: Translation, geometry: Geometry) -> jax.Array:
     l, n = np.ogrid[: operator.lmax_out + 1, : operator.lmax + 1]
     entries = where[:, np.maximum(l, n), np.minimum(l, n)]
     values = join_parts(jnp.asarray(values))
-    signs = alternating_sign(np.maximum(l, n) - l).astype(np.int8)[..., None]
+    signs = alternating_sign(l).astype(np.int8)[..., None]
     matrix = take(values, np.maximum(entries, 0), 0) * signs * factors.joined()
     matrix = jnp.where(entries[..., None] >= 0, matrix, 0).astype(complex)
     return jnp.moveaxis(matrix, -1, 0).reshape(*spread[0].shape, *entries.shape)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy import sparse
 
 from multipolax._base.arrays import take, unfused
@@ -22,7 +21,7 @@ from multipolax._operators.products import (
     sparse_product,
     stacked_product,
     sum_of_gathers,
-    sum_of_terms,
+    varying_product,
 )
 from multipolax._operators.real_basis import each_polarization, times_factor, times_i
 from multipolax._operators.translation.coaxial_coefficients import (
@@ -32,7 +31,7 @@ from multipolax._operators.translation.coaxial_coefficients import (
 
 
 class _Channels(NamedTuple):
-    """Entry [channel, l, n] of the matrices is `values[where[channel, l, n]]`; see `_Side`."""
+    """Entry [channel, l, n] is (−1)^l `values[where[channel, l, n]]`. The last value is zero."""
 
     values: Array
     where: np.ndarray
@@ -89,11 +88,13 @@ def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> _Ch
     """A + B and A − B, in place of the order m at 2m and 2m + 1."""
     values, where = coefficients
     m, l, n = np.nonzero(where >= 0)
-    *same, across = vector_weights(m, l) * vector_weights(m, n)
-    neighbours = (where[order % len(where), l, n] for order in (m + 1, m, abs(m - 1)))
-    terms = zip(same, neighbours, strict=True)
+    # One entry more, of weight zero, ends the result.
+    *same, across = np.pad(vector_weights(m, l) * vector_weights(m, n), [(0, 0), (0, 1)])
+    above, own, below = (
+        np.append(where[order % len(where), l, n], 0) for order in (m + 1, m, abs(m - 1))
+    )
+    terms = zip(same, (above, own, below), strict=True)
     to_a = sum(sparse.diags_array(w) @ selection(at, len(values)) for w, at in terms)
-    own = where[m, l, n]
 
     @unfused
     def combined(values: jax.Array, kd: jax.Array) -> jax.Array:
@@ -115,9 +116,10 @@ def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> _Ch
 def _with_blocks(values: Array, entries: np.ndarray, factor: jax.Array) -> _Channels:
     """Multiply the entries [channel, l, n] by a factor [l, n, batch] that has no symmetry."""
     channel, l, n = np.nonzero(entries >= 0)
-    own, blocks = entries[channel, l, n], (l * factor.shape[1] + n).astype(np.int32)
+    own = np.append(entries[channel, l, n], len(values) - 1)
+    blocks = np.append(l * factor.shape[1] + n, 0).astype(np.int32)
     where = np.full_like(entries, -1)
-    where[channel, l, n] = np.arange(own.size)
+    where[channel, l, n] = np.arange(channel.size)
 
     @unfused
     def weighted(values: Array, factor: jax.Array) -> jax.Array:
@@ -133,26 +135,6 @@ def _by_degree(tile: jax.Array, factor: jax.Array, held: np.ndarray) -> jax.Arra
     return times_factor(tile, factor, np.repeat(degrees, len(tile) // len(held)))
 
 
-@unfused
-def _products(
-    values: jax.Array, entries: np.ndarray, signs: np.ndarray, vectors: jax.Array
-) -> jax.Array:
-    """Each part of the matrices times [bin, slot, column, batch]: [bin, slot, part, column, batch].
-
-    With an index for every column, XLA reads the values in place and stores no matrices.
-    """
-    parts, table = values.shape[1], values.reshape(-1, values.shape[2])
-    shape = (*entries.shape[:2], parts, vectors.shape[2])
-    positions = parts * entries[..., None, None] + np.arange(parts, dtype=np.int32)[:, None]
-
-    def term(n: jax.Array, positions: Array, signs: Array) -> jax.Array:
-        column = take(table, jnp.broadcast_to(positions, shape), 0)
-        return column * signs * lax.dynamic_index_in_dim(vectors, n, 1)[:, :, None]
-
-    by_slot = (np.moveaxis(each, 2, 0) for each in (positions, signs[..., None, None, None]))
-    return sum_of_terms(term, *by_slot)
-
-
 def _slot_pairs(old: _Side, new: _Side) -> tuple[np.ndarray, ...]:
     """The channel, l and n of each [bin, slot out, slot in], and whether it holds an entry."""
     l, n = np.maximum(new.degree[:, :, None], 0), np.maximum(old.degree[:, None], 0)
@@ -163,11 +145,10 @@ def _slot_pairs(old: _Side, new: _Side) -> tuple[np.ndarray, ...]:
 def _apply(matrices: _Channels, old: _Side, new: _Side, vectors: jax.Array) -> jax.Array:
     """Apply the block-diagonal matrix of each bin, [slot out, slot in]."""
     (values, where), (channel, l, n, linked) = matrices, _slot_pairs(old, new)
-    entries = np.where(linked, where[channel, l, n], 0)
-    signs = (linked * alternating_sign(np.maximum(l, n) - l)).astype(vectors.dtype)
+    entries = np.where(linked, where[channel, l, n], len(values) - 1)
     if isinstance(values, np.ndarray):  # Laplace's, which all vectors share
-        return stacked_product(values[entries, 0, 0] * signs, vectors)[:, :, None]
-    return _products(values, entries, signs, vectors)
+        return stacked_product(values[entries, 0, 0], vectors)[:, :, None]
+    return varying_product(values, entries, vectors)
 
 
 def _by_channel(
@@ -176,7 +157,10 @@ def _by_channel(
     row_modes: tuple[np.ndarray, np.ndarray],
     polarizations: int,
 ) -> jax.Array:
-    """Sort a tile into bins, call a product with the axes of `_products`, and sort it back."""
+    """Sort a tile into bins, call a product with the axes of `varying_product`, and sort it back.
+
+    The last step also brings the (−1)^l, which would slow the product.
+    """
     lmax, lmax_out = (isqrt(each.max()) for each in row_modes)
     old, new = _sides(lmax, lmax_out, polarizations)
     placed, placed_out = (
@@ -186,7 +170,7 @@ def _by_channel(
     vectors = sparse_product(old.from_modes @ placed.T, tile)
     products = product(vectors.reshape(*old.degree.shape, -1, tile.shape[-1]))
     parts = sparse.kron([[1, 1j][: products.shape[2]]], sparse.eye_array(2))
-    joined = sparse.kron(sparse.eye_array(new.degree.size), parts)
+    joined = sparse.kron(sparse.diags_array(1.0 * alternating_sign(new.degree.ravel())), parts)
     gathering = placed_out @ new.from_modes.T.conj() @ joined
     return sparse_product(gathering, products.reshape(-1, *tile.shape[1:]))
 
@@ -234,6 +218,7 @@ def packed_matrices(matrices: jax.Array, lmax: int, polarizations: int) -> jax.A
     channel = np.maximum(channel, 0) // (3 - polarizations)
     entries = np.ravel_multi_index((channel, l, n), matrices.shape[1:]).astype(np.int32)
     blocks = jnp.where(linked, take(matrices.reshape(len(matrices), -1), entries), 0)
+    blocks *= alternating_sign(l).astype(np.int8)  # which `_by_channel` undoes
     if not jnp.iscomplexobj(blocks):
         return blocks
     return jnp.stack([blocks.real, blocks.imag], 3).reshape(*blocks.shape[:2], -1, blocks.shape[3])

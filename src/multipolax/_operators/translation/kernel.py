@@ -2,9 +2,9 @@
 
 import jax
 
+from multipolax._base.modes import mode_count
 from multipolax._base.scaling import BlockFactors
 from multipolax._operators.rotation import euler
-from multipolax._operators.rotation.right_angle import right_angle
 from multipolax._operators.translation.coaxial_coefficients import CoaxialCoefficients
 from multipolax._operators.translation.coaxial_product import translate_along_z
 
@@ -29,8 +29,9 @@ def translate_tile(
     `degrees` are those before and after. The other arguments are those of `translate_along_z`.
     """
     lmax, lmax_out = degrees
-    phases = euler.multiples(max(degrees), angles)
-    row_modes = right_angle(lmax).after, right_angle(lmax_out).after
-    tile = euler.to_axis(tile, phases, lmax)
+    sharing = tile.size // (mode_count(lmax) * tile.shape[-1])
+    rotations = euler.Rotations.of(max(degrees), angles, sharing)
+    row_modes = rotations.row_modes(lmax), rotations.row_modes(lmax_out)
+    tile = rotations.to_axis(tile, lmax)
     tile = translate_along_z(tile, coefficients, kd, factors, row_modes)
-    return euler.from_axis(tile, phases, lmax_out)
+    return rotations.from_axis(tile, lmax_out)

@@ -10,6 +10,7 @@ import numpy as np
 
 from multipolax._base.arrays import power_of_two, unfused
 from multipolax._base.modes import alternating_sign, mode_count, modes
+from multipolax._base.platforms import on_cpu
 from multipolax._base.scaling import BlockFactors
 from multipolax._operators.real_basis import from_real_basis, times_factor, to_real_basis
 from multipolax._operators.tiling import tile_shape, tile_width, tiled
@@ -21,8 +22,9 @@ from multipolax._operators.translation.kernel import distance_and_angles, transl
 from multipolax.scattering import _balancing as balancing
 from multipolax.special._bessel import scaled_radial
 
-# A tile of fewer pairs than this leaves vector registers empty.
-_LEAST_PAIRS = 16
+# A tile of fewer pairs than this leaves vector registers empty, and one of more leaves the cache.
+# The most is no power of two, whose strides would put a transposed tile on few lines of the cache.
+_LEAST_PAIRS, _MOST_PAIRS = 16, 56
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class PairTranslation:
         return tile_width((self.lmax + self.lmax_out) // 2)
 
     def pairs_in_a_tile(self, columns: int) -> int:
-        return max(2 * self.width // max(columns, 2), min(self.width, _LEAST_PAIRS))
+        fitting = max(2 * self.width // max(columns, 2), min(self.width, _LEAST_PAIRS))
+        return min(fitting, _MOST_PAIRS) if on_cpu() else fitting
 
     @property
     def top(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from multipolax._base.arrays import in_precision_of, power_of_two, unfused
 from multipolax._base.modes import leading_degrees, mode_count, modes
+from multipolax._base.platforms import on_cpu
 from multipolax._base.record import pytree, static
 from multipolax._base.scaling import running_product
 from multipolax._operators.real_basis import (
@@ -17,6 +18,7 @@ from multipolax._operators.real_basis import (
     times_factor,
     to_real_basis,
 )
+from multipolax._operators.tiling import tile_width
 from multipolax._operators.translation.operator import Translation
 from multipolax.fmm._loops import add_rows, as_tile, from_tile, piece_of, read_rows, strided_loop
 from multipolax.fmm._tree import Plan, Side
@@ -24,9 +26,8 @@ from multipolax.fmm._walk import Physics, coaxial_tables, rows_of, walk
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._couplings.pair_translation import PairTranslation
 
-# Particles in a tile to or from their boxes, and the most pairs in a tile, in double precision.
-# Neither is a power of two, whose strides would put a transposed tile on few lines of the cache.
-_LEAF_WIDTH, _MOST_PAIRS = 24, 56
+# Particles in a tile to or from their boxes, on a CPU and in double precision.
+_LEAF_WIDTH = 24
 
 
 @pytree
@@ -90,7 +91,7 @@ class TreeSum:
         upward, polarizations = operator.kind == "SS", 1 + operator.vector
         lmax = operator.lmax if upward else operator.lmax_out
         degrees = np.repeat(modes(lmax)[0], polarizations)
-        width = _widened(_LEAF_WIDTH, given)
+        width = _widened(_LEAF_WIDTH if on_cpu() else tile_width(self.plan.leaf_degree), given)
 
         def add(start: jax.Array, total: jax.Array) -> jax.Array:
             particles, counted = piece_of(side.groups[:, 0], start, width, side.used)
@@ -125,7 +126,7 @@ class TreeSum:
         share: jax.Array,
     ) -> jax.Array:
         plan, columns = self.plan, sent.shape[-1]
-        width = _widened(min(translation.pairs_in_a_tile(columns), _MOST_PAIRS), sent)
+        width = _widened(translation.pairs_in_a_tile(columns), sent)
         places = [
             jnp.concatenate([each.positions, each.exponents], 1) for each in (receivers, senders)
         ]
