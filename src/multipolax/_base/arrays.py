@@ -12,35 +12,48 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from multipolax._base.platforms import on_cpu
+from multipolax._base.tracing import Parameters, Result
 from multipolax._base.types import Array
 
 
-def unfused(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Keep XLA from fusing a function with its neighbours, so that it becomes one loop by itself.
+def unfused(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """On a CPU, keep a function apart from its neighbours, as one step of its caller.
 
-    On a CPU, XLA otherwise folds a chain of gathers into one scalar loop that recomputes every
-    early step for each use, at four times the cost. JAX 0.10 drops `optimization_barrier` before
-    it fuses.
+    - XLA would fold a chain of gathers into one scalar loop that recomputes every early step for
+      each use, at four times the cost. JAX 0.10 drops `optimization_barrier` before it fuses.
+    - XLA runs up to eight steps in turn on one thread. Of a longer list it hands some to other
+      threads, which for a tile costs more than it gains, and stalls a second device.
     """
 
     @wraps(function)
-    def separate(*operands: object) -> jax.Array:
+    def separate(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         if not on_cpu():
-            return function(*operands)
-        # Axes of length 1 stay outside: XLA would copy an array only to order them differently.
-        arrays = {at: each for at, each in enumerate(operands) if isinstance(each, jax.Array)}
-        shapes = []
+            return function(*args, **kwargs)
+        results: list[Result] = []
 
-        def squeezed(given: dict[int, jax.Array]) -> jax.Array:
-            whole = {at: each.reshape(arrays[at].shape) for at, each in given.items()}
-            result = function(*(whole.get(at, each) for at, each in enumerate(operands)))
-            shapes.append(result.shape)
-            return result.squeeze()
+        def squeezed(operands: dict[int, jax.Array]) -> dict[int, jax.Array]:
+            given = _with_arrays((args, kwargs), operands)
+            results.append(function(*given[0], **given[1]))
+            return _squeezed_arrays(results[0])
 
-        result = jax.jit(squeezed)(jax.tree.map(jnp.squeeze, arrays))
-        return set_xla_metadata(result, inlineable="false").reshape(shapes[0])
+        arrays = jax.jit(squeezed)(_squeezed_arrays((args, kwargs)))
+        return _with_arrays(results[0], set_xla_metadata(arrays, inlineable="false"))
 
     return separate
+
+
+def _squeezed_arrays(tree: object) -> dict[int, jax.Array]:
+    """Axes of length 1 stay outside a call: XLA would copy an array only to reorder them."""
+    leaves = enumerate(jax.tree.leaves(tree))
+    return {at: leaf.squeeze() for at, leaf in leaves if isinstance(leaf, jax.Array)}
+
+
+def _with_arrays(tree: Result, arrays: dict[int, jax.Array]) -> Result:
+    """The tree with these in place of its `_squeezed_arrays`."""
+    leaves, structure = jax.tree.flatten(tree)
+    for at, array in arrays.items():
+        leaves[at] = array.reshape(leaves[at].shape)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def take(values: Array, positions: Array, axis: int = -1) -> jax.Array:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import ceil_div
@@ -65,14 +64,18 @@ def tiled(
     # Without its axes of length 1 the result has the caller's shape, and XLA can go on in place.
     units = tuple(axis for axis, length in enumerate(shape) if length == 1)
 
+    def cut(array: jax.Array, leading: tuple) -> jax.Array:
+        start = (*leading, *[0 * leading[0]] * (array.ndim - len(leading)))
+        sizes = tile[: len(leading)] + array.shape[len(leading) :]
+        return lax.dynamic_slice(array, start, sizes, allow_negative_indices=False)
+
     def fill(number: jax.Array, result: jax.Array) -> jax.Array:
         row, column = divmod(number, across) if across > 1 else (number, 0 * number)
         corner = (row * tile[0], column * tile[1], *[0 * number] * (coeffs.ndim - 2))
-        pieces = [lax.dynamic_slice_in_dim(array, corner[0], tile[0]) for array in geometry]
-        block = kernel(lax.dynamic_slice(coeffs, corner, tile + coeffs.shape[2:]), *pieces)
+        pieces = [cut(array, corner[:1]) for array in geometry]
+        block = kernel(cut(coeffs, corner[:2]), *pieces).squeeze(units)
         start = [at for axis, at in enumerate(corner) if axis not in units]
-        return lax.dynamic_update_slice(result, block.squeeze(units), start)
+        return lax.dynamic_update_slice(result, block, start, allow_negative_indices=False)
 
     empty = jnp.zeros(shape, coeffs.dtype).squeeze(units)
-    tiles = np.uint32(ceil_div(batch, tile[0]) * across)  # unsigned, or JAX wraps negative indices
-    return lax.fori_loop(np.uint32(0), tiles, fill, empty).reshape(shape)
+    return lax.fori_loop(0, ceil_div(batch, tile[0]) * across, fill, empty).reshape(shape)

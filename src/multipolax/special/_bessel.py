@@ -19,6 +19,7 @@ from multipolax._base.arrays import (
     powers,
     reciprocal,
     times_real,
+    unfused,
 )
 from multipolax._base.modes import leading_degrees
 from multipolax._base.scaling import regular_factor
@@ -51,13 +52,23 @@ def split_argument(lmax: int, z: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def scaled_radial(
-    radial: Radial, lmax: int, w: jax.Array, gamma: jax.Array | float = 1.0
+    radial: Radial,
+    lmax: int,
+    w: jax.Array,
+    gamma: jax.Array | float = 1.0,
+    like: Array | None = None,
 ) -> jax.Array:
-    """j_l(γw)/γ^l or h_l(γw)·γ^(l+1), shape (lmax+1, *w.shape). Not for differentiation."""
+    """j_l(γw)/γ^l or h_l(γw)·γ^(l+1), shape (lmax+1, *w.shape). Not for differentiation.
+
+    `like` has the phase of w, as k has that of kd. If all devices hold it, they need not confer on
+    which recurrence to take.
+    """
     if radial == "j":
         return _bessel(lmax, w, gamma)
-    hankel = _hankel if jnp.iscomplexobj(w) else _upward_hankel
-    return hankel(lmax, w, gamma) if radial == "h1" else hankel(lmax, w.conj(), gamma).conj()
+    if radial == "h2":
+        mirrored = None if like is None else like.conj()
+        return scaled_radial("h1", lmax, w.conj(), gamma, mirrored).conj()
+    return _hankel(lmax, w, gamma, like) if jnp.iscomplexobj(w) else _upward_hankel(lmax, w, gamma)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -124,6 +135,7 @@ def odd_numbers(lmax: int, like: jax.Array) -> np.ndarray:
     return np.arange(1, 2 * lmax + 2, 2).astype(like.real.dtype)
 
 
+@unfused
 def _upward_hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
     """h⁽¹⁾ by h_l+1 = (2l+1)/z·h_l − h_l−1 (DLMF 10.51.1), from h₋₁ = exp(iz)/z and h₀ = −i h₋₁."""
     phase = gamma * w.real
@@ -142,15 +154,15 @@ def _upward_hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Arr
     return lax.scan(ascend, (zeroth, zeroth), odd_numbers(lmax, w))[1]
 
 
-def _hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
+def _hankel(lmax: int, w: jax.Array, gamma: jax.Array | float, like: Array | None) -> jax.Array:
     """h⁽¹⁾ of complex z. Where upward recurrence would fail, it is conj(2j − h⁽¹⁾) of conj(z)."""
     z = gamma * w
     mirrored = (z.imag < _UPWARD_LIMIT) & ~upward_is_stable(lmax, z)
     w = jnp.where(mirrored, w.conj(), w)
     upward = _upward_hankel(lmax + 1, w, gamma)
-    here, above = upward[:-1], upward[1:]
 
     def through_bessel() -> jax.Array:
+        here, above = upward[:-1], upward[1:]
         ratios = bessel_ratios(lmax, w, gamma, mirrored)
         scales = gamma * powers(gamma * gamma * jnp.ones_like(w.real), lmax + 1)
         # The Wronskian j_l h_l+1 − j_l+1 h_l = −i/z² (DLMF 10.50.1) gives j from its ratios.
@@ -158,7 +170,9 @@ def _hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
         bessel = -1j * scales * reciprocal(jnp.where(mirrored, wronskian, 1))
         return jnp.where(mirrored, (2 * bessel - here).conj(), here)
 
-    return lax.cond(largest_in_batch(mirrored.astype(jnp.int32)) > 0, through_bessel, lambda: here)
+    needed = mirrored if like is None else like.imag < 0
+    anywhere = largest_in_batch(needed.astype(jnp.int32)) > 0
+    return lax.cond(anywhere, through_bessel, lambda: upward[:-1])
 
 
 def _bessel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:

@@ -54,9 +54,9 @@ def _series(lmax: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def entries_of(multiples: jax.Array) -> jax.Array:
-    """The matrices [entry, 1, batch], from the angle's [multiple, cos or sin, batch]."""
+    """The matrices [entry, batch], from the angle's [multiple, cos or sin, batch]."""
     entries = stacked_product(_series(len(multiples) - 1)[0], multiples.swapaxes(0, 1))
-    return entries.reshape(-1, 1, multiples.shape[-1])
+    return entries.reshape(-1, multiples.shape[-1])
 
 
 def about_x(entries: jax.Array, top: int, tile: jax.Array, sense: int) -> jax.Array:
@@ -64,4 +64,4 @@ def about_x(entries: jax.Array, top: int, tile: jax.Array, sense: int) -> jax.Ar
     rows, where = row_modes(isqrt(len(tile)) - 1), _series(top)[1]
     positions = (where if sense == 1 else where.T)[rows[:, :, None], rows[:, None]]
     vectors = tile.reshape(*rows.shape, *tile.shape[1:])
-    return varying_product(entries, positions, vectors).reshape(tile.shape)
+    return varying_product(entries[:, None], positions, vectors).reshape(tile.shape)

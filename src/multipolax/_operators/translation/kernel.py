@@ -2,6 +2,7 @@
 
 import jax
 
+from multipolax._base.arrays import unfused
 from multipolax._base.modes import mode_count
 from multipolax._base.scaling import BlockFactors
 from multipolax._operators.rotation import euler
@@ -15,6 +16,7 @@ def distance_and_angles(t: jax.Array) -> tuple[jax.Array, jax.Array]:
     return distances[1], euler.angles_of(t, distances)
 
 
+@unfused
 def translate_tile(
     tile: jax.Array,
     angles: jax.Array,
@@ -32,6 +34,6 @@ def translate_tile(
     sharing = tile.size // (mode_count(lmax) * tile.shape[-1])
     rotations = euler.Rotations.of(max(degrees), angles, sharing)
     row_modes = rotations.row_modes(lmax), rotations.row_modes(lmax_out)
-    tile = rotations.to_axis(tile, lmax)
-    tile = translate_along_z(tile, coefficients, kd, factors, row_modes)
-    return rotations.from_axis(tile, lmax_out)
+    tile = unfused(rotations.to_axis)(tile, lmax)
+    tile = unfused(translate_along_z)(tile, coefficients, kd, factors, row_modes)
+    return unfused(rotations.from_axis)(tile, lmax_out)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from multipolax._base.arrays import unfused
 from multipolax._base.ladders import (
     GradientFactors,
     dot_components,
@@ -97,12 +98,16 @@ class Translation:
         return tiled(self._run_tile, shape, self.result_shape(coeffs.shape[2:]), coeffs, *geometry)
 
     def _run_tile(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
-        return from_real_basis(self.on_tile(to_real_basis(coeffs), *geometry), coeffs.shape[2])
+        @unfused
+        def translated(coeffs: jax.Array) -> jax.Array:
+            return self.on_tile(to_real_basis(coeffs), *geometry)
+
+        return from_real_basis(translated(coeffs), coeffs.shape[2])
 
     def on_tile(self, tile: jax.Array, t: jax.Array, k: jax.Array, *scales: jax.Array) -> jax.Array:
         """The kernel, on a tile in the real basis."""
         d, angles = (t[:, 2], None) if self.along_z else distance_and_angles(t)
-        coefficients, factors = self.coaxial(d, k, *scales)
+        coefficients, factors = unfused(lambda: self.coaxial(d, k, *scales))()
         kd = k * d if self.vector else None
         if angles is None:
             row_modes = np.arange(mode_count(self.lmax)), np.arange(mode_count(self.lmax_out))
@@ -116,12 +121,12 @@ class Translation:
         top, singular = self.lmax + self.lmax_out, self.kind == "SR"
         radial = radial_of(singular, self.hankel)
         if not self.scaled:
-            values = scaled_radial(radial, top, k * distance)
+            values = unfused(scaled_radial)(radial, top, k * distance, like=k)
             return RadialValues(values, singular, None), BlockFactors()
         w, gamma = split_argument(top, k * distance)
-        values = scaled_radial(radial, top, w, gamma)
+        values = unfused(scaled_radial)(radial, top, w, gamma, like=k)
         values *= hankel_sign(self.hankel) if singular else 1
-        factors = block_factors(
+        factors = unfused(block_factors)(
             self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales
         )
         return RadialValues(values, singular, gamma), factors
@@ -135,7 +140,7 @@ class Translation:
             # The recurrence does not depend on the distance then, and everything is real.
             w = least_argument(sum(tops))
             coefficients = laplace_coefficients(*self.degrees, self.kind == "SR", w, d.dtype)
-            factors = block_factors(self.kind, *tops, distance / w, 0 * distance, scales)
+            factors = unfused(block_factors)(self.kind, *tops, distance / w, 0 * distance, scales)
         else:
             radial, factors = self.radial_values(distance, k, *scales)
             coefficients = helmholtz_coefficients(*self.degrees, radial)

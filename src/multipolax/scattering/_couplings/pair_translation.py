@@ -15,6 +15,7 @@ from multipolax._base.scaling import BlockFactors
 from multipolax._operators.real_basis import from_real_basis, times_factor, to_real_basis
 from multipolax._operators.tiling import tile_shape, tile_width, tiled
 from multipolax._operators.translation.coaxial_coefficients import (
+    CoaxialCoefficients,
     RadialValues,
     helmholtz_coefficients,
 )
@@ -48,6 +49,7 @@ class PairTranslation:
     def top(self) -> int:
         return max(self.lmax, self.lmax_out)
 
+    @unfused
     def both_ways(
         self,
         tile_of: Callable[[int], jax.Array],
@@ -110,12 +112,17 @@ class PairTranslation:
         """The translation of a tile by t, and the factors that balance it at either end."""
         distance, angles = distance_and_angles(t)
         degrees, kd = (self.lmax, self.lmax_out), k * distance
-        if self.singular:
-            radial, factors = balancing.scaled_hankel(sum(degrees), kd, exponents)
-        else:
-            radial = RadialValues(scaled_radial("j", sum(degrees), kd), False, None)
-            factors = power_of_two(-exponents)
-        coefficients = helmholtz_coefficients(min(degrees), max(degrees), radial)
+
+        @unfused
+        def coaxial() -> tuple[CoaxialCoefficients, jax.Array]:
+            if self.singular:
+                radial, factors = unfused(balancing.scaled_hankel)(sum(degrees), kd, exponents)
+            else:
+                radial = RadialValues(unfused(scaled_radial)("j", sum(degrees), kd), False, None)
+                factors = power_of_two(-exponents)
+            return helmholtz_coefficients(min(degrees), max(degrees), radial), factors
+
+        coefficients, factors = coaxial()
         others = coefficients, kd if self.vector else None, BlockFactors(), degrees
         return lambda tile: translate_tile(tile, angles, *others), factors
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import ceil_div
+from multipolax._base.arrays import ceil_div, unfused
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree
 from multipolax._operators.real_basis import from_real_basis, to_real_basis
@@ -48,19 +48,24 @@ class AllPairs(FreeSpace):
                     array, ends[end], size, -1, allow_negative_indices=False
                 )
 
+            @unfused
+            def balance_and_fresh() -> tuple[jax.Array, jax.Array]:
+                balance = jnp.stack([cut(places, 0)[3:], cut(places, 1)[3:]], 1)
+                # The last block overhangs, and opposite particles would meet twice.
+                apart = ends[1] - ends[0]
+                limit = jnp.where(2 * apart == count, apart, count)
+                return balance, ends[0] + np.arange(size, dtype=np.int32) < limit
+
             t = (cut(places, 0) - cut(places, 1))[:3].T
-            balance = jnp.stack([cut(places, 0)[3:], cut(places, 1)[3:]], 1)
-            # The last block overhangs, and opposite particles would meet twice.
-            apart = ends[1] - ends[0]
-            limit = jnp.where(2 * apart == count, apart, count)
-            fresh = ends[0] + np.arange(size, dtype=np.int32) < limit
-            received = translation.both_ways(partial(cut, sources), t, cluster.k, balance, fresh)
+            received = translation.both_ways(
+                partial(cut, sources), t, cluster.k, *balance_and_fresh()
+            )
             for end in (0, 1):
                 updated = cut(total, end) + received[:, :, end]
                 total = lax.dynamic_update_slice_in_dim(
                     total, updated, ends[end], 3, allow_negative_indices=False
                 )
-            next_lap = jnp.stack([0 * apart, apart + self.shares])
+            next_lap = jnp.stack([0 * ends[0], ends[1] - ends[0] + self.shares])
             return jnp.where(ends[0] + size < count, ends + size, next_lap), total
 
         rows = mode_count(translation.lmax_out) * (1 + translation.vector)
