@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.constants import epsilon_0
 
 import multipolax as mx
 from multipolax import scattering
@@ -90,7 +91,7 @@ def test_miepy_in_a_plane_wave_and_in_a_wide_beam():
             position=positions, source=theirs, wavelength=2 * np.pi, **shared
         )
         intensity = (abs(peer.E_source(0, 0, 0)) ** 2).sum()
-        unit = miepy.constants.epsilon_0 / 2 * intensity
+        unit = epsilon_0 / 2 * intensity
         solution = solve(spheres, positions, ours)
         assert_close(solution.forces(), peer.force() / unit, tol)
         assert_close(solution.torques(), peer.torque() / unit, tol)

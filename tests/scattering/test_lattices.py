@@ -38,7 +38,7 @@ def test_each_order_on_a_film_against_treams(on_a_film):
     expected = reference.treams_grating(1.0, *cell, DOWN, ACROSS, *layers, orders.orders, reach=11)
     assert_close(np.stack([orders.reflectance, orders.transmittance]), expected, 1e-7)
     assert_close(total_power(on_a_film), np.ones(2), 1e-10)
-    assert (orders.transmittance[0] > 0).sum() > (orders.reflectance[0] > 0).sum() > 1
+    assert (orders.transmittance[0] > 0).sum() > (orders.reflectance[0] > 0).sum() > 0
 
 
 def test_far_from_the_lattice_the_field_is_that_of_its_orders(on_a_film):

@@ -23,7 +23,7 @@ from multipolax._operators.rotation.right_angle import right_angle
 _AZIMUTH, _TILT, _SPIN = range(3)
 # With this many real columns to an angle and up to this degree, it is faster to build the Wigner
 # matrices after all: they take one pass over a tile in place of three.
-_LEAST_SHARING, _TOP_FOR_MATRICES = 8, 9
+_LEAST_SHARING, _TOP_FOR_MATRICES = 8, 12
 
 
 @unfused
