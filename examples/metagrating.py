@@ -5,22 +5,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from tqdm import tqdm
 
 from multipolax import scattering
 
 options = common.parser(__doc__, "metagrating.png").parse_args()
-count, lmax, steps = (2, 2, 60) if options.small else (3, 3, 250)
+count, trials = 2, 200
+lmax, steps = (2, 60) if options.small else (4, 200)
 k, silicon, glass = 2 * np.pi, 3.5, scattering.Substrate([1.45])  # lengths are in wavelengths
-periods = np.array([0.45 * count - 0.02, 0.42])
+periods = np.array([1.1, 0.5])
 light = scattering.PlaneWave([0, 0, -1], [0, 1, 0])
-smallest, largest = 0.06, 0.175
+smallest, largest = 0.06, 0.235
+least_gap = 0.02  # closer spheres would need a higher degree
 wanted = (1, 0)
 
 
 def layout(design):
     """Radii and positions. The spheres rest on the glass and share the free length between them."""
     radii = smallest + (largest - smallest) * jax.nn.sigmoid(design[0])
-    gaps = jax.nn.softmax(design[1]) * (periods[0] - 2 * radii.sum())
+    gaps = least_gap + jax.nn.softmax(design[1]) * (periods[0] - (2 * radii + least_gap).sum())
     x = jnp.cumsum(gaps + 2 * radii) - radii
     return radii, jnp.stack([x, 0 * x, radii], -1)
 
@@ -33,14 +36,17 @@ def solve(design):
     )
 
 
+@jax.jit
 def loss(design):
     orders = solve(design).diffraction()
     return -orders.transmittance @ (orders.orders == wanted).all(-1)
 
 
-start = jnp.stack([jnp.linspace(0.6, 1.6, count), jnp.zeros(count)])
+# Resonances make many false optima, so the descent starts from the best of some random layouts.
+layouts = np.random.default_rng(0).normal(size=(trials, 2, count))
+start = jnp.asarray(min(tqdm(layouts, desc="searching"), key=loss))
 design, history = common.descend(
-    loss, start, optax.adam(optax.cosine_decay_schedule(0.1, steps)), steps
+    loss, start, optax.adam(optax.cosine_decay_schedule(0.05, steps)), steps
 )
 
 solution = solve(design)
@@ -59,7 +65,7 @@ for shift, name in ((-0.2, "transmittance"), (0.2, "reflectance")):
     shares.bar(orders.orders[in_a_row, 0] + shift, getattr(orders, name)[in_a_row], 0.4, label=name)
 shares.set(xlabel="order along x", ylabel="share of the incident power")
 shares.legend()
-pixels = 8 if options.small else 60
+pixels = 8 if options.small else 50
 x, z = np.linspace(0, 2 * periods[0], pixels), np.linspace(-1.5, 1.0, pixels)
 field = solution.field(np.stack(np.meshgrid(x, [0.0], z), -1)[0], total=True)[..., 1].real
 picture.pcolormesh(x, z, field.T, cmap="RdBu", vmin=-2.5, vmax=2.5, shading="gouraud")

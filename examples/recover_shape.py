@@ -32,7 +32,7 @@ def far_field(parameters, lmax, resolution):
 
 
 sphere = np.sqrt(4 * np.pi) * (l == 0)
-truth = sphere + 0.35 * np.random.default_rng(4).normal(size=l.size) * (l > 0) / np.maximum(l, 1)
+truth = sphere + 0.25 * np.random.default_rng(4).normal(size=l.size) * (l > 0) / np.maximum(l, 1)
 measured, deviation = common.noisy(np.asarray(far_field(truth, lmax + 2, lmax + 12)), 0.03)
 
 

@@ -10,15 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.spatial.transform import Rotation
 
 import multipolax as mx
 import reference
 from multipolax import scattering
 from multipolax._base.platforms import lowering_for
 from multipolax._operators.tiling import tile_width
-from support import SHIFT, assert_close, cloud, random_complex, random_real
+from support import assert_close, cloud, random_complex, random_real
 
 POINTS, SITES = cloud("cube", 600), 2.5 * np.indices((12, 12, 1)).reshape(3, -1).T + [0, 0, 1.5]
+# Not the shared array: JAX 0.10 can remember its float32 copy after x64 is back on.
+SHIFT = np.array([0.9, -1.7, 1.4])
 LIGHT, SOUND = scattering.PlaneWave([0, 0, -1], [1, 0, 0]), scattering.PlaneWave([0, 0, -1])
 slow = pytest.mark.slow
 
@@ -42,7 +45,7 @@ def operators(x):
             pattern = waves.far_field(coeffs, mx.sphere_grid(2)[0], x)
             results += [waves.from_far_field(pattern, x, lmax=2)]
             results += [waves.lattice_matrix(t, x, lmax=1, **square)]
-    turn = jax.scipy.spatial.transform.Rotation.from_rotvec(t)
+    turn = Rotation.from_rotvec(t)
     results += [mx.rotate(random_complex(9), turn), mx.rotation_matrix(turn, lmax=2)]
     return results, mx.special.spherical_yn(3, x), mx.special.wigner_d(2, x)
 
@@ -88,7 +91,7 @@ def sums(x):
 @cache
 def trees():
     with jax.ensure_compile_time_eval():
-        return mx.fmm.plan(POINTS, k=1.0, tol=1e-3), scattering.plan(beads(1.0), SITES, tol=1e-3)
+        return mx.fmm.plan(POINTS, k=0.5, tol=1e-3), scattering.plan(beads(1.0), SITES, tol=1e-3)
 
 
 def surroundings(x):

@@ -45,13 +45,13 @@ def _fmm3d(x, charges, k, eps):
     return lambda: (fmm3dpy.hfmm3d(zk=k, **given) if k else fmm3dpy.lfmm3d(**given)).pot
 
 
-def _jaxfmm(x, charges, k, degree):
+def _jaxfmm(x, charges, k, eps):
+    """It picks its own engine and degree, and compiles, in its first call."""
     import jaxfmm
 
-    tree, charges = jaxfmm.gen_hierarchy(jax.device_put(x), p=degree), jax.device_put(charges)
-    run = lambda: jaxfmm.eval_potential(charges, **tree).block_until_ready()  # noqa: E731
-    run()
-    return run
+    evaluate, charges = jaxfmm.plan(jax.device_put(x), err_tol=eps), jax.device_put(charges)
+    jax.block_until_ready(evaluate(charges))
+    return lambda: np.asarray(evaluate(charges))
 
 
 def points():
@@ -61,7 +61,7 @@ def points():
         ("FMM3D", "fmm3dpy", _fmm3d, "sphere", 0, 1e-6),
         ("FMM3D", "fmm3dpy", _fmm3d, "cube", 1.0, 1e-3),
         ("FMM3D", "fmm3dpy", _fmm3d, "sphere", 10 * np.pi, 1e-3),
-        ("jaxFMM", "jaxfmm", _jaxfmm, "cube", 0, 6),
+        ("jaxFMM", "jaxfmm", _jaxfmm, "cube", 0, 1e-3),
     ):
         if not find_spec(module):
             continue

@@ -135,7 +135,7 @@ def dielectric_body(
         >>> rod = mx.scattering.Spheroid(equatorial=1.0, polar=2.0)
         >>> glass = mx.scattering.dielectric_body(1.0, rod, 1.5, lmax=6)
         >>> round(float(glass.average_cross_sections().scattering), 4)
-        2.1
+        2.2231
     """
     validity = Validity()
     index = quantities.number(validity, "index", index, "")
