@@ -4,11 +4,15 @@ site_dir: ../build/site
 theme: readthedocs
 nav:
   - Getting started: index.md
-  - Conventions: conventions.md
+  - Solve a cluster: scattering.md
+  - Predict a measurement: observables.md
+  - Fit and design: optimisation.md
+  - Particles of any shape: shapes.md
+  - Lattices and substrates: surroundings.md
+  - The fast multipole method: fmm.md
+  - Scale up: scale.md
   - Operators: operators.md
-  - Scattering: scattering.md
-  - Optimisation: optimisation.md
-  - Scale: scale.md
+  - Conventions: conventions.md
   - Accuracy and limits: accuracy.md
   - Performance: performance.md
   - API reference: api.md

@@ -82,7 +82,7 @@ def standard_errors(result, jacobian=None):
 
 
 def figure(panels):
-    return plt.subplots(1, panels, figsize=(4.2 * panels, 3.8), layout="constrained")[1]
+    return plt.subplots(1, panels, figsize=(4.2 * panels, 3.8), layout="compressed")[1]
 
 
 def save(path):

@@ -9,6 +9,10 @@ from tqdm import trange
 
 from multipolax import scattering
 
+# A device for each core that the solves may use. This must precede any other use of JAX.
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = jax.sharding.Mesh(jax.devices(), "cores")
+
 options = common.parser(__doc__, "fast_multipole.png").parse_args()
 sites, steps = ((2, 8, 8), 8) if options.small else ((5, 20, 20), 30)
 spacing, radius, margin = 0.5, 0.1, 0.04  # lengths are in wavelengths
@@ -21,7 +25,7 @@ optimiser = optax.chain(optax.adam(0.01), optax.scale(-1))
 
 
 def solve(positions, tree, guess=None):
-    return scattering.solve(beads, positions, sound, tree=tree, tol=1e-4, guess=guess)
+    return scattering.solve(beads, positions, sound, tree=tree, tol=1e-4, guess=guess, mesh=mesh)
 
 
 def brightness(positions, tree, guess):
@@ -38,7 +42,9 @@ def step(positions, state, tree, guess):
 
 positions = planned = jnp.asarray(start)
 tree = scattering.plan(beads, positions, tol=1e-3, margin=margin)
-state, solution, history = optimiser.init(positions), solve(positions, tree), []
+# The first step gets its arguments on the mesh, as later ones do, so that it compiles only once.
+first = positions, optimiser.init(positions), solve(positions, tree)
+(positions, state, solution), history = jax.device_put(first, jax.NamedSharding(mesh, jax.P())), []
 for _ in (bar := trange(steps, desc=f"moving {len(start)} beads")):
     if jnp.linalg.norm(positions - planned, axis=1).max() > margin:
         # The new tree has the old one's shapes, so `step` does not compile again.

@@ -24,6 +24,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         time_operators.translation,
+        time_operators.one_call,
         time_operators.rotation,
         time_operators.matrices,
         time_clusters.clusters,
@@ -43,6 +44,7 @@ BENCHMARKS = {
         time_clusters.compilation,
         time_clusters.sizes,
         time_clusters.grid_products,
+        time_clusters.two_cores,
         time_clusters.two_processes,
         accuracy.accuracy,
         accuracy.slope_in_k,
@@ -75,7 +77,7 @@ def main():
     options.output.mkdir(parents=True, exist_ok=True)
     report, races = f"Python {platform.python_version()}, JAX {jax.__version__}\n", []
     for name in options.names or BENCHMARKS:
-        rows = in_own_process(BENCHMARKS[name], pin=name != "two_processes")
+        rows = in_own_process(BENCHMARKS[name], pin=not name.startswith("two_"))
         table = f"\n## {name}\n\n{markdown(rows) if rows else 'Skipped: it cannot run here.'}"
         print(table, flush=True)
         report += table

@@ -1,5 +1,6 @@
 """Benchmarks of the solver: unit spheres of index 1.5 + 0.01i at k = 1, to a residual of 1e-8."""
 
+import os
 from functools import partial
 from importlib.util import find_spec
 
@@ -10,7 +11,7 @@ import peers
 import processes
 from harness import Compiled, duration, in_own_process, peak_memory, race, versus
 from multipolax import helmholtz, scattering
-from support import packing, relative_error
+from support import packing, random_real, relative_error
 
 SOLVERS = {  # the module that each needs, and its extinction
     "MSTM": ("pymstm", peers.mstm),
@@ -38,10 +39,10 @@ def _against(name, peer, case, ours, part=lambda result: result):
 
 
 def clusters():
-    # treams and miepy store the whole matrix, which at lmax 8 would take them many minutes.
+    # At lmax 8 the other peers would take minutes.
     for count, lmax, names in (
         (100, 4, ["MSTM", "treams-rs", "miepy"]),
-        (100, 8, ["MSTM", "treams-rs"]),
+        (100, 8, ["MSTM"]),
         (20, 4, ["MSTM", "treams-rs", "miepy", "treams"]),
         (2, 4, ["MSTM", "treams-rs", "miepy"]),
     ):
@@ -51,7 +52,7 @@ def clusters():
             module, peer = SOLVERS[name]
             if find_spec(module):
                 yield _against(name, partial(peer, positions, lmax), case, ours)
-        if count == 100 and find_spec("treams_rs"):
+        if (count, lmax) == (100, 4) and find_spec("treams_rs"):
             ours = Compiled(jax.grad(partial(extinction, lmax=lmax)), positions)
             peer = partial(peers.treams_rs, positions, lmax, gradient=True)
             yield _against("treams-rs", peer, f"{case}, gradient", ours, lambda g: g[:, :2])
@@ -162,6 +163,27 @@ def compilation():
         compiled = Compiled(function, *arguments)
         kernels = compiled.program.as_text().count(" fusion(")
         yield {"case": case, "kernels": kernels, "compile": compiled.compile_time}
+
+
+def _on_cores(cores, devices):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    jax.config.update("jax_num_cpu_devices", devices)
+    mesh = jax.sharding.Mesh(jax.devices(), "cores")
+    batch = np.ones((4096, 81), complex), 3 + random_real(4096, 3) / 4
+    shared = jax.device_put(batch, jax.NamedSharding(mesh, jax.P("cores")))
+    programs = {
+        "4096 translations, lmax 8": Compiled(partial(helmholtz.translate, kind="SR"), *shared, 2j),
+        "200 spheres, lmax 4": Compiled(
+            partial(extinction, lmax=4, mesh=mesh if devices > 1 else None), packing(200)
+        ),
+    }
+    times = {name: duration(*race(program)) for name, program in programs.items()}
+    yield {"cores": cores, "devices": devices} | times
+
+
+def two_cores():
+    for cores, devices in ((1, 1), (2, 1), (2, 2)):
+        yield from in_own_process(_on_cores, cores, devices, pin=False)
 
 
 def two_processes():

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import multipolax as mx
 import peers
-from harness import Compiled, duration, race, versus
+from harness import Compiled, duration, in_own_process, race, versus
 from multipolax._operators.tiling import tile_width
 from support import random_complex, random_real, relative_error
 
@@ -54,8 +54,31 @@ def translation():
             yield _against_fmm3d("Helmholtz", helmholtz, lmax, batch)
         for lmax, batch in BATCH.items():
             yield _against_fmm3d("Laplace", laplace, lmax, batch)
-        for lmax in (4, 8, 16, 32):
-            yield _against_fmm3d("One Helmholtz call", helmholtz, lmax, 1)
+
+
+def _one_call(asynchronous):
+    jax.config.update("jax_cpu_enable_async_dispatch", asynchronous)
+    one = partial(mx.helmholtz.translate, kind="SR")
+
+    def in_a_loop(coeffs, t, k):
+        return jax.lax.map(lambda pair: one(*pair, k), (coeffs, t))
+
+    for lmax in (4, 8, 16):
+        coeffs, t, k = problem(lmax, 100)
+        call, loop = Compiled(one, coeffs[0], t[0], k), Compiled(in_a_loop, coeffs, t, k)
+        peer = peers.fmm3d(coeffs[0], t[0], k, 100)[0]
+        yield lmax, *race(lambda f=call: [f() for _ in range(100)], loop, peer, budget=1) / 100
+
+
+def one_call():
+    """One Helmholtz translation at a time."""
+    if find_spec("fmm3dpy"):
+        runs = (in_own_process(_one_call, asynchronous) for asynchronous in (True, False))
+        for (lmax, default, loop, theirs), (_, synchronous, *_) in zip(*runs, strict=True):
+            times = {"from Python": default, "synchronous": synchronous, "in a jitted loop": loop}
+            yield {"lmax": lmax} | {
+                name: duration(time) for name, time in (times | {"FMM3D": theirs}).items()
+            }
 
 
 def rotation():
