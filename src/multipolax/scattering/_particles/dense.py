@@ -1,6 +1,7 @@
 """A particle with a full T-matrix."""
 
 from dataclasses import replace
+from math import prod
 from typing import Self
 
 import jax
@@ -23,10 +24,11 @@ class DenseParticle(Particle):
 
     def scatter(self, exciting: jax.Array) -> jax.Array:
         first = int(self.vector)
-        scattered = jnp.einsum(
-            "...piqj,...qj->...pi", self.values, exciting[..., first:], precision="highest"
-        )
-        return pad_last(scattered, first, 0)
+        side, size = self.values.shape[-2:], prod(self.values.shape[-2:])
+        matrix = self.values.reshape(*self.values.shape[:-4], size, size)
+        columns = exciting[..., first:].reshape(*exciting.shape[:-2], size)
+        scattered = jnp.einsum("...j,...ij->...i", columns, matrix, precision="highest")
+        return pad_last(scattered.reshape(*scattered.shape[:-1], *side), first, 0)
 
     def transposed(self) -> Self:
         return replace(self, values=_transposed(self.values))
@@ -47,7 +49,7 @@ class DenseParticle(Particle):
         return jnp.pad(self.values, [(0, 0)] * (self.values.ndim - 3) + [more, (0, 0), more])
 
     def largest_by_degree(self) -> jax.Array:
-        sizes = jnp.abs(self.values)
+        sizes = jnp.maximum(abs(self.values.real), abs(self.values.imag))
         of_mode = jnp.maximum(sizes.max((-4, -2, -1)), sizes.max((-4, -3, -2)))
         in_degree = self.degrees == np.arange(self.lmax + 1)[:, None]
         return jnp.where(in_degree, of_mode[..., None, :], 0).max(-1)

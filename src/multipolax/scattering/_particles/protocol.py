@@ -60,7 +60,7 @@ class Particle(ABC):
 
     @abstractmethod
     def largest_by_degree(self) -> jax.Array:
-        """The largest |value| in the rows and columns of each degree, (..., degrees)."""
+        """About the largest |value| in the rows and columns of each degree, (..., degrees)."""
 
     @abstractmethod
     def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:

@@ -46,9 +46,6 @@ def solve_null_field(surface: Surface, scatterer: Scatterer) -> Solved:
         ratio = jax.vmap(divided_from_the_right)(regular, q)[..., :kept]
         return take(of_row, degrees)[:, None] * ratio * take(of_column, degrees)
 
-    def dense(blocks: jax.Array) -> jax.Array:
-        return system.signs * take(blocks.ravel(), system.entries)
-
     fine = blocks(scatterer.resolution, system)
     frozen = system._replace(
         outgoing=lax.stop_gradient(system.outgoing), regular=lax.stop_gradient(system.regular)
@@ -59,14 +56,22 @@ def solve_null_field(surface: Surface, scatterer: Scatterer) -> Solved:
         lax.stop_gradient(each) * unbalance[:, None] * unbalance for each in (fine, fine - coarse)
     )
     floor = _ROUNDING_ERRORS * jnp.finfo(radius.dtype).eps * jnp.minimum(jnp.abs(x), 1) ** 3
-    errors = jnp.stack([jnp.abs(change).max(), _asymmetry(dense(plain), lmax, scatterer.vector)])
+    errors = jnp.stack([jnp.abs(change).max(), _asymmetry(plain, system, scatterer)])
     largest = jnp.abs(plain).max()
     relative = jnp.where(errors <= floor, 0, errors / jnp.where(largest > 0, largest, 1))
-    return Solved(dense(fine), exponents, *lax.stop_gradient(relative))
+    dense = system.signs * take(fine.ravel(), system.entries)
+    return Solved(dense, exponents, *lax.stop_gradient(relative))
 
 
-def _asymmetry(matrix: jax.Array, lmax: int, vector: bool) -> jax.Array:
+def _asymmetry(blocks: jax.Array, system: NullField, scatterer: Scatterer) -> jax.Array:
     """By reciprocity, entry (l, m; n, s) is (−1)^(m+s) times entry (n, −s; l, −m)."""
-    l, m = modes(lmax, int(vector))
-    turned = take(matrix, index(l, -m) - vector) * alternating_sign(m).astype(np.int8)
-    return jnp.abs(turned - turned.transpose(2, 3, 0, 1)).max()
+    l, m = modes(scatterer.lmax, int(scatterer.vector))
+    opposite = index(l, -m) - scatterer.vector
+    entries = system.entries[..., opposite]
+    signs = np.broadcast_to(system.signs, entries.shape)[..., opposite] * alternating_sign(m)
+    partners, signs = entries.transpose(2, 3, 0, 1), signs * signs.transpose(2, 3, 0, 1)
+    # Each entry of the blocks is compared once, though it may stand in the matrix twice.
+    held = signs != 0
+    own, first = np.unique(entries[held], return_index=True)
+    mirrored = take(blocks.ravel(), partners[held][first]) * signs[held][first].astype(np.int8)
+    return jnp.abs(take(blocks.ravel(), own) - mirrored).max()

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy.special import roots_legendre
 
 from multipolax._base.arrays import pad_last, take
 from multipolax._base.ladders import GradientFactors, ladder_weight
 from multipolax._base.modes import index, modes
 from multipolax._base.types import Array
-from multipolax._operators.real_basis import split_parts
+from multipolax._operators.real_basis import join_parts, split_parts
 from multipolax.scattering._particles.shapes.radial import (
     neighbour_factors,
     product_series,
@@ -122,7 +121,7 @@ def null_field_of_revolution(
 
 
 class _Angular(NamedTuple):
-    """Y, its slope τ in θ, and π = mY/sin θ: [m, degree, node].
+    """Y, its slope τ in θ, and π = mY/sin θ: [degree, node, m].
 
     For light, Y is multiplied by √(l(l+1)) and the others are divided by it.
     """
@@ -132,7 +131,7 @@ class _Angular(NamedTuple):
     pi: jax.Array
 
     def at(self, degrees: np.ndarray) -> "_Angular":
-        return jax.tree.map(lambda each: take(each, degrees, 1), self)
+        return jax.tree.map(lambda each: take(each, degrees, 0), self)
 
 
 def _angular_functions(vector: bool, lmax: int, top: int, theta: jax.Array) -> _Angular:
@@ -146,30 +145,31 @@ def _angular_functions(vector: bool, lmax: int, top: int, theta: jax.Array) -> _
         return take(every, np.where(present, index(l, m + step), 0), 0) * weights[..., None]
 
     raised, lowered = (of_order(step, ladder_weight(0, step, l, m) / norm) for step in (1, -1))
-    return _Angular(of_order(0, norm + 0 * m), (raised - lowered) / 2, of_order(0, m / norm) / sin)
+    functions = of_order(0, norm + 0 * m), (raised - lowered) / 2, of_order(0, m / norm) / sin
+    return _Angular(*(jnp.moveaxis(each, 0, -1) for each in functions))
 
 
 def _integral(meridian: Meridian, *terms: tuple[jax.Array, jax.Array]) -> jax.Array:
-    """Of a sum of angular parts [m, pair, node] times radial ones [pair, node]: [m, pair]."""
+    """Of a sum of angular parts [pair, node, m] times radial ones [pair, node]: [m, pair]."""
     weights = meridian.weights * jnp.sin(meridian.theta)
-    angular = jnp.concatenate([each * weights for each, _ in terms], -1)
+    angular = jnp.concatenate([each * weights[:, None] for each, _ in terms], 1)
     radial = split_parts(jnp.concatenate([each for _, each in terms], -1))
-    return lax.complex(*jnp.einsum("mpx,pcx->cmp", angular, radial, precision="highest"))
+    return join_parts(jnp.matmul(radial, angular, precision="highest")).T
 
 
 def _of_sound(
     scatterer: Scatterer, products: _Products, angular: _Angular, meridian: Meridian, grid: Sequence
 ) -> jax.Array:
     """∮ (p ∂ψ* − ψ* ∂p) for the host's wave ψ and the body's p, as [m, 1, n, l]."""
-    even = (grid[0] + grid[1]) % 2 == 0
+    even, slope = (grid[0] + grid[1]) % 2 == 0, meridian.slope[:, None]
     n, l = grid[0][even], grid[1][even]
     host, body, radial = angular.at(n), angular.at(l), partial(products.of, n=n, l=l)
     of_field, of_slope = scatterer.of_field, scatterer.of_slope
     values = _integral(
         meridian,
         (host.y * body.y, of_field * radial("z'", "z") - of_slope * radial("z", "z'")),
-        (meridian.slope * host.tau * body.y, -of_field * radial("z/x", "z")),
-        (meridian.slope * host.y * body.tau, of_slope * radial("z", "z/x")),
+        (slope * host.tau * body.y, -of_field * radial("z/x", "z")),
+        (slope * host.y * body.tau, of_slope * radial("z", "z/x")),
     )
     return jnp.where(even, take(values, np.cumsum(even).reshape(even.shape) - 1), 0)[:, None]
 
@@ -181,7 +181,7 @@ def _of_light(
 
     The names below give the host's wave first. Set s has the polarization (n + s) mod 2.
     """
-    even, slope = (grid[0] + grid[1]) % 2 == 0, meridian.slope
+    even, slope = (grid[0] + grid[1]) % 2 == 0, meridian.slope[:, None]
 
     def parts(chosen: np.ndarray) -> tuple[_Angular, _Angular, Callable]:
         n, l = grid[0][chosen], grid[1][chosen]
