@@ -172,6 +172,7 @@ def test_cylindrical_bessel_functions(top):
     assert_close(cylindrical_bessel(top, jnp.array(0.5))[top], jv(top, 0.5))
 
 
+@slow
 def test_the_magnetic_field_of_a_dipole_is_the_curl_of_its_electric_field():
     solution = solve(
         scattering.mie_sphere(2.0, 0.5, 1.5, lmax=2), PAIR, scattering.Dipole([2, 0, 0], [1, 2j, 0])

@@ -106,6 +106,7 @@ def test_derivatives_of_forces(second):
     assert_derivatives(forces, [[0, 0, 0], [0, 0, 3.0]], 1.0, 1.2, second=second)
 
 
+@pytest.mark.slow
 def test_forces_of_a_sweep_and_on_a_grid():
     grid, wave = scattering.Grid((2, 1, 2), 3.0), PlaneWave([0.6, 0, 0.8])
     sweep = jax.vmap(lambda k: solve(scattering.soft_sphere(k, 1.0, lmax=1), grid, wave))

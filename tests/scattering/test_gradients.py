@@ -13,6 +13,7 @@ CENTRES = np.array([[0.0, 0, 0], [0, 0, 3.4], [2.9, -1.6, 0.7]])  # the first tw
 RADII = np.array([1.0, 0.7, 0.9])
 
 
+@pytest.mark.slow
 def test_second_order_in_positions_k_and_source():
     matrices = random_complex(3, 4, 4) / 5
 
@@ -34,6 +35,7 @@ def test_cross_sections_in_radii_index_and_direction():
     assert_derivatives(sections, CENTRES, RADII, 1.5 + 0j, 1.3, 0.0, second=False)
 
 
+@pytest.mark.slow
 def test_fields_in_orientations_and_points():
     particle = TMatrix(random_complex(2, 3, 2, 3) / 5, K, 1.0)
 
@@ -89,6 +91,7 @@ def test_a_failed_adjoint_gives_nan():
     assert np.isfinite(full_slope).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_near_a_resonance_keeps_its_digits():
     """A ring of silicon spheres, not quite round, has sharp modes that light barely excites."""
     angles = 2 * np.pi * np.arange(16) / 16

@@ -72,6 +72,7 @@ def test_a_sweep_in_shard_map_with_its_default_checks(method):
         assert_close(*pair, 1e-9)
 
 
+@pytest.mark.slow
 def test_strict_promotion_in_values_and_derivatives():
     def observed(radii, k):
         spheres = scattering.layered_sphere(k, radii, [2, 1.5], lmax=1)

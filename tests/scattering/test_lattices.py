@@ -41,6 +41,7 @@ def test_each_order_on_a_film_against_treams(on_a_film):
     assert (orders.transmittance[0] > 0).sum() > (orders.reflectance[0] > 0).sum() > 0
 
 
+@slow
 def test_far_from_the_lattice_the_field_is_that_of_its_orders(on_a_film):
     orders, points = on_a_film.diffraction(), np.array([[0.7, -9, 90], [3, 0.4, -90]])
     lateral = DOWN[:2] + orders.orders @ (2 * np.pi * np.linalg.inv(OBLIQUE).T)

@@ -38,6 +38,7 @@ def test_grid_positions_are_in_c_order():
     np.testing.assert_array_equal(grid.positions, [[0, 0, 0], [0, 0, 3], [1, 0, 3]])
 
 
+@pytest.mark.slow
 def test_fft_derivatives_in_radii_k_and_spacing():
     def coefficients(radii, k, spacing):
         spheres, light = (
@@ -66,6 +67,7 @@ def test_four_devices(style, on_one_device):
         assert_close(result, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_cluster_for_each_device(on_one_device):
     mesh, axis = jax.make_mesh((2,), ("x",)), jax.P("x")
     each = jax.vmap(jax.value_and_grad(lambda x: processes.extinction(x, 1)))
@@ -77,6 +79,7 @@ def test_a_cluster_for_each_device(on_one_device):
 
 
 @pytest.mark.skipif(not processes.permitted(), reason="network namespaces are not permitted here")
+@pytest.mark.slow
 def test_two_processes(on_one_device):
     reports = processes.run(2, 11, 1)
     assert [report["devices"] for report in reports] == [2, 2]

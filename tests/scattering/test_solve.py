@@ -103,6 +103,7 @@ def test_the_length_unit_does_not_matter(unit):
     assert ours.steps == plain.steps
 
 
+@pytest.mark.slow
 def test_a_high_degree_never_spoils_tiny_particles():
     def far(lmax):
         spheres = scattering.mie_sphere(1e-6, RADII, 0.3 + 2j, lmax=lmax)
@@ -132,6 +133,7 @@ def test_cluster_tmatrix_scatters_as_the_cluster_does():
     assert_close(average.scattering, average.extinction, 1e-9)
 
 
+@pytest.mark.slow
 def test_many_particles_and_restarts_agree_with_lu():
     spheres, positions = scattering.soft_sphere(2.0, 1.0, lmax=1), packing(141)
     direct, iterative = (

@@ -79,6 +79,7 @@ def test_sound_crosses_a_seabed_and_the_drop_on_it(sound):
     assert_close(*np.moveaxis(solution.field(surface, total=True), -1, 0), 1e-6)
 
 
+@slow
 def test_a_conductor_is_a_mirror():
     dipoles = Dipole([[1, 2, 3], [1, 2, -3]], [[1, 1j, 0.5], [-1, -1j, 0.5]])
     doubled = solve(beads(), np.vstack([PAIR, PAIR * MIRROR]), dipoles)
@@ -134,6 +135,7 @@ def test_a_waveguide_against_adaptive_quadrature(distance):
     assert_close(solution.field([distance, 0, 0.5], total=True) - direct, expected, 1e-9)
 
 
+@slow
 def test_on_glass_the_far_field_carries_all_that_is_scattered():
     solution = solve(beads(2 + 0.2j), PAIR, LIGHTS, substrate=Substrate([1.5]))
     nodes, weights = roots_legendre(60)
