@@ -11,8 +11,9 @@ from harness import Compiled, duration, in_own_process, peak_memory, race, versu
 from multipolax import fmm, scattering
 from support import cloud, packing, random_complex
 
-# Errors are taken at this many points, against the direct sum.
-SAMPLE = 100
+# Errors are taken at this many points, against the direct sum. A few outer points dominate them, so
+# a smaller sample would scatter widely.
+SAMPLE = 500
 
 
 def _problem(shape, count, k):
@@ -22,7 +23,9 @@ def _problem(shape, count, k):
     exact = np.zeros(SAMPLE, complex)
     for at in range(SAMPLE):
         r = np.linalg.norm(x[at] - x, axis=-1)
-        exact[at] = np.exp(1j * k * r) / (4 * np.pi * np.where(r > 0, r, np.inf)) @ charges
+        exact[at] = (
+            (np.exp(1j * k * r) if k else 1) / (4 * np.pi * np.where(r > 0, r, np.inf)) @ charges
+        )
     return x, charges, lambda u: np.linalg.norm(u[:SAMPLE] - exact) / np.linalg.norm(exact)
 
 
@@ -55,7 +58,7 @@ def _jaxfmm(x, charges, k, eps):
 
 
 def points():
-    """10⁵ points, with tol at twice the error that the peer reaches."""
+    """With tol at twice the error that the peer reaches."""
     for name, module, peer, shape, k, setting in (
         ("FMM3D", "fmm3dpy", _fmm3d, "cube", 0, 1e-3),
         ("FMM3D", "fmm3dpy", _fmm3d, "sphere", 0, 1e-6),
@@ -65,12 +68,12 @@ def points():
     ):
         if not find_spec(module):
             continue
-        x, charges, error = _problem(shape, 100_000, k)
+        x, charges, error = _problem(shape, 20_000 if name == "jaxFMM" else 100_000, k)
         result, theirs = _timed(peer(x, charges, k, setting))
         tol = 2 * error(result)
         tree, planning = _timed(lambda x=x, k=k, tol=tol: fmm.plan(x, k=k, tol=tol))
         ours = Compiled(_potential(k), x, charges, tree)
-        case = f"{shape}, k {k:.3g}, tol {tol:.0e}"
+        case = f"{len(x):,} points, {shape}, k {k:.3g}, tol {tol:.0e}"
         row = versus(case, min(race(ours, budget=0)), name, theirs, error(ours()), tol, ours)
         yield row | {"plan": duration(planning)}
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.spatial.transform import Rotation
 
 from multipolax import scattering

@@ -97,7 +97,7 @@ def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> _Ch
     to_a = sum(sparse.diags_array(w) @ selection(at, len(values)) for w, at in terms)
 
     @unfused
-    def combined(values: jax.Array, kd: jax.Array) -> jax.Array:
+    def combined(values: Array, kd: jax.Array) -> jax.Array:
         if values.shape[1] == 1:
             values = jnp.pad(values, [(0, 0), (0, 1), (0, 0)])
         # Every entry stands twice, so that XLA makes one loop of it all.

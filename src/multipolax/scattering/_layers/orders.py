@@ -49,7 +49,7 @@ def _chunk(
     w = response.normals[0]
     directions = jnp.concatenate([q[:, :2], w[:, None]], -1)
     phases = jnp.where(counted, jnp.exp(1j * dot(directions, integrand.k * offset)) / w, 0)
-    weights = integrand.weights(response, level) * phases
+    weights = integrand.weights(response, jnp.asarray(level)) * phases
     waves = summed_harmonics(integrand.top, weights, integrand.gamma * directions)
 
     in_host = abs_squared(w) <= jnp.finfo(w.dtype).eps.item() ** _THRESHOLD_POWER

@@ -70,7 +70,7 @@ def _panel(
     bessel = _bessel_over_power(integrand.top, nodes, distances)
     lateral = take(bessel, orders, 0) * take(harmonics, kept).T[:, None]
     vertical = jnp.exp(1j * phase * w * distances.heights[:, None]) * (q * steps / phase / w)
-    vertical = vertical[:, None] * integrand.weights(response, level)
+    vertical = vertical[:, None] * integrand.weights(response, jnp.asarray(level))
     values = jnp.einsum("lan,bfn->abfl", lateral, vertical, precision="highest")
     return values, is_rough(response.reflection.p).astype(steps.real.dtype)
 
