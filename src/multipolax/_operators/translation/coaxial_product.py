@@ -97,7 +97,7 @@ def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> _Ch
     to_a = sum(sparse.diags_array(w) @ selection(at, len(values)) for w, at in terms)
 
     @unfused
-    def combined(values: Array, kd: jax.Array) -> jax.Array:
+    def combined(values: jax.Array, kd: jax.Array) -> jax.Array:
         if values.shape[1] == 1:
             values = jnp.pad(values, [(0, 0), (0, 1), (0, 0)])
         # Every entry stands twice, so that XLA makes one loop of it all.
@@ -110,7 +110,7 @@ def _sum_and_difference(coefficients: CoaxialCoefficients, kd: jax.Array) -> _Ch
 
     entries = np.full((len(where), 2, *where.shape[1:]), -1, np.int32)
     entries[m, :, l, n] = 2 * np.arange(m.size)[:, None] + np.arange(2)
-    return _Channels(combined(values, kd), entries.reshape(-1, *where.shape[1:]))
+    return _Channels(combined(jnp.asarray(values), kd), entries.reshape(-1, *where.shape[1:]))
 
 
 def _with_blocks(values: Array, entries: np.ndarray, factor: jax.Array) -> _Channels:
