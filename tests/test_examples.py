@@ -54,7 +54,8 @@ def bends_the_light_as_treams_does(output):
     start, design = map(float, re.findall(r"share in order .*: (.*)", output))
     cell = np.diag(periods), np.column_stack([x, 0 * x, radii]), radii, 3.5, int(lmax)
     light, glass = ([0, 0, -1], [[0, 1, 0]]), ([1.45], [], 0)
-    powers = reference.treams_grating(2 * np.pi, *cell, *light, *glass, [[1, 0]], reach=12)
+    orders = [[1, 0], [0, 0]]  # the second carries the incident flux
+    powers = reference.treams_grating(2 * np.pi, *cell, *light, *glass, orders, reach=12)
     return design > max(start, 0.5) and abs(powers[1, 0, 0] - design) < 1e-4
 
 
