@@ -25,7 +25,7 @@ DOCTESTS = [
 
 
 def code_of(page):
-    """The `python` blocks of a page, as one program. Blocks marked `py` need several hosts."""
+    """The `python` blocks of a page, as one program. Blocks marked `py` are fragments."""
     text = page.read_text(encoding="utf-8")
     return "".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
 

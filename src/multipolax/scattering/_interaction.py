@@ -20,8 +20,7 @@ from multipolax._operators.lattice.calls import ON_A_THRESHOLD
 from multipolax._operators.translation.gaunt import GauntSum
 from multipolax.scattering._cluster import Cluster
 
-# Up to this many sources, a product with the matrix is the faster one: its gradient takes a third
-# of the time for a lone particle at lmax 4.
+# Up to this many sources, a product with the matrix is the faster one, in a gradient above all.
 _MOST_SOURCES_FOR_A_MATRIX = 8
 
 
