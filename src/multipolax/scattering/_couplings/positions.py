@@ -28,7 +28,7 @@ def checked_positions(particles: TMatrix, positions: ArrayLike | Grid | Lattice)
     if centres.ndim != 2 or len(centres) == 0:
         raise ValueError(
             "positions must have shape (particles, 3), with at least one particle, "
-            f"got {centres.shape}. Use jax.vmap for several clusters."
+            f"got {centres.shape}. Write [[x, y, z]] for one; use jax.vmap for several clusters."
         )
     if particles.radius.shape not in ((), (1,), centres.shape[:1]):
         raise ValueError(

@@ -48,7 +48,7 @@ class Substrate(Record):
         indices: Refractive indices relative to the host, one more than there are films. For sound
             an index is the host's speed over the layer's.
         thicknesses: Those of the films.
-        top: The height of the surface. Particles may touch it.
+        top: The height of the surface. A particle's circumscribing sphere may touch it.
         densities: For sound, relative to the host; one for each index.
 
     Examples:
@@ -91,9 +91,9 @@ def _checked_stack(validity: Validity, substrate: Substrate) -> Stack:
     indices, thicknesses, densities = substrate.indices, substrate.thicknesses, substrate.densities
     if indices.ndim != 1 or thicknesses.shape != (len(indices) - 1,) or substrate.top.ndim:
         raise ValueError(
-            "A substrate needs a list of indices, a list of one thickness fewer, and one top; got "
-            f"shapes {indices.shape}, {thicknesses.shape} and {substrate.top.shape}. Use jax.vmap "
-            "for several."
+            "A substrate needs a list of indices, a list of one thickness fewer, and one top, as "
+            f"in Substrate([1.46, 3.88], [0.1]); got shapes {indices.shape}, {thicknesses.shape} "
+            f"and {substrate.top.shape}. Use jax.vmap for several."
         )
     if densities is not None and densities.shape != indices.shape:
         raise ValueError(f"densities must have shape {indices.shape}, got {densities.shape}.")

@@ -94,12 +94,13 @@ def _solve(
 def _refusal(name: str, change: float, asymmetry: float, tol: Array, resolution: int) -> str:
     error = np.max([change, asymmetry])
     size = (
-        f"is off by about {error:.1e} of its largest entry" if error < 1 else "has no correct digit"
+        f"is off by about {error:.2e} of its largest entry" if error < 1 else "has no correct digit"
     )
     return (
         f"The T-matrix of this {name} {size} at resolution={resolution}, and tol is {tol:.1e}. "
         f"Try resolution={resolution + 8}. If the error grows with it, rounding has taken over: "
-        "lower the resolution and raise tol, or take a smaller or rounder body."
+        "lower the resolution and raise tol, or take a smaller or rounder body. If it hardly "
+        "falls, as at the edges of a cylinder, accept it with a larger tol."
     )
 
 
