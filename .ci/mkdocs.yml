@@ -7,13 +7,15 @@ nav:
   - Solve a cluster: scattering.md
   - Predict a measurement: observables.md
   - Fit and design: optimisation.md
-  - Particles of any shape: shapes.md
-  - Lattices and substrates: surroundings.md
+  - Particles that are not spheres: shapes.md
+  - Lattices and layers: surroundings.md
+  - Spectra and resonances: spectra.md
   - The fast multipole method: fmm.md
   - Scale up: scale.md
   - Operators: operators.md
   - Conventions: conventions.md
   - Accuracy and limits: accuracy.md
+  - Validation: validation.md
   - Performance: performance.md
   - API reference: api.md
   - Architecture: architecture.md

@@ -1,4 +1,4 @@
-"""What the examples share: their options, an optimisation loop, and saving a picture."""
+"""What the examples share: options, optimisation loops, checks of an optimum, and pictures."""
 
 import argparse
 import os
@@ -11,8 +11,10 @@ import optax
 from scipy.optimize import least_squares
 from tqdm import tqdm, trange
 
+import multipolax as mx
+
 jax.config.update("jax_enable_x64", True)
-# Keep compiled programs on disk, so that a second run starts at once.
+# Keep compiled programs on disk, so that a second run starts in seconds.
 if jax.config.jax_compilation_cache_dir is None:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     jax.config.update("jax_compilation_cache_dir", str(cache / "multipolax-examples"))
@@ -79,6 +81,20 @@ def standard_errors(result, jacobian=None):
     if jacobian is not None:
         covariance = jacobian @ covariance @ jacobian.T
     return np.sqrt(np.diag(covariance))
+
+
+def check_fit(changes, deviation, lmax):
+    """Stop unless the readings of the fitted model change by far less than their noise at lmax."""
+    share = np.sqrt(np.mean(abs(changes / deviation) ** 2))
+    print(f"At lmax {lmax} the fitted model changes by {share:.1e} of the noise.")
+    if not share < 0.3:
+        raise SystemExit("The fit has adapted to the cut at its own lmax: raise that.")
+
+
+def check_design(merit, lmax):
+    """A design may exploit the cut at its own lmax, so give its `merit(lmax)` converged."""
+    value, lmax, error = mx.converge_lmax(merit, tol=1e-2, start=lmax + 1)
+    print(f"Checked at lmax {lmax}: {value:.4f}, with an error of {error:.0e}")
 
 
 def figure(panels):

@@ -10,13 +10,13 @@ from matplotlib.patches import Circle
 from multipolax import scattering
 
 options = common.parser(__doc__, "design_lens.png").parse_args()
-rows, columns, lmax, steps = (5, 2, 2, 150) if options.small else (9, 4, 4, 300)
+rows, columns, lmax, steps = (7, 4, 3, 150) if options.small else (9, 4, 4, 300)
 k, radius, gap = 2 * np.pi, 0.3, 0.2  # lengths are in wavelengths
 focus = np.array([3.0, 0, 0])
 start = 0.9 * (np.indices((columns, rows)).reshape(2, -1).T - [columns - 1, (rows - 1) / 2])
 
 
-def intensity(layout, points):
+def intensity(layout, points, lmax=lmax):
     """Of the total pressure, for spheres in the plane z = 0 and a unit wave along x."""
     spheres = scattering.hard_sphere(k, radius, lmax=lmax)
     positions = jnp.pad(layout, [(0, 0), (0, 1)])
@@ -53,4 +53,5 @@ for panel, (name, (centres, values)) in zip(common.figure(2), maps.items(), stri
     panel.plot(*focus[:2], "c+")
     panel.set(title=name, xlabel="x / λ", ylabel="y / λ", aspect="equal")
 panel.figure.colorbar(image, label="intensity / incident")
+common.check_design(lambda lmax: jax.jit(intensity, static_argnums=2)(layout, focus, lmax), lmax)
 common.save(options.output)

@@ -16,7 +16,7 @@ mesh = jax.sharding.Mesh(jax.devices(), "cores")
 options = common.parser(__doc__, "fast_multipole.png").parse_args()
 sites, steps = ((2, 8, 8), 8) if options.small else ((5, 20, 20), 30)
 spacing, radius, margin = 0.5, 0.1, 0.04  # lengths are in wavelengths
-beads = scattering.hard_sphere(2 * np.pi, radius, lmax=1)
+beads = scattering.hard_sphere(2 * np.pi, radius, lmax=2)
 sound, focus = scattering.PlaneWave([1, 0, 0]), np.array([0.2 * sites[1], 0, 0])
 start = spacing * (np.indices(sites).reshape(3, -1).T - (np.array(sites) - 1) * [1, 0.5, 0.5])
 # Each bead stays in its own cell, so no two can overlap.
@@ -57,6 +57,7 @@ for _ in (bar := trange(steps, desc=f"moving {len(start)} beads")):
     bar.set_postfix(intensity=history[-1], steps=int(solution.steps), refresh=False)
 print(f"start   intensity at the focus {history[0]:.2f}")
 print(f"design  intensity at the focus {history[-1]:.2f}")
+print(f"Truncation error on the beads: {solution.truncation_error():.1e}")
 
 x, y = np.linspace(-4, 8, 120), np.linspace(-6, 6, 120)
 plane = np.stack(np.meshgrid(x, y, [0.0]), -1)[:, :, 0]

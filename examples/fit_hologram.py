@@ -2,7 +2,8 @@
 
 The file is a TIFF, PNG or JPEG, of 8 or 16 bits, grey or in colour; or an .npz with the pixel
 coordinates `x` and `y` and `intensity[x, y]`. The light is polarised along x, which runs along the
-rows of an image. Without a file, a noisy hologram is simulated.
+rows of an image, from left to right. HoloPy's x runs down the image instead, so its x and y are y
+and x here. Without a file, a noisy hologram is simulated.
 """
 
 import _common as common
@@ -24,7 +25,13 @@ def positive(text):
 
 parser = common.parser(__doc__, "fit_hologram.png")
 parser.add_argument("file", nargs="?", help="a measured hologram")
-parser.add_argument("--background", help="an image of the same view without the sphere")
+parser.add_argument(
+    "--background",
+    nargs="+",
+    action="extend",
+    default=[],
+    help="images of the same view without the sphere; several are averaged",
+)
 parser.add_argument("--pixel-size", type=positive, help="in the sample; an image needs it")
 parser.add_argument("--wavelength", type=positive, default=0.658, help="in vacuum")
 parser.add_argument("--medium", "--host-index", type=positive, default=1.33, help="its index")
@@ -32,6 +39,10 @@ parser.add_argument("--height", type=positive, help="first guess; by default it 
 parser.add_argument("--radius", type=positive, default=0.7, help="first guess")
 parser.add_argument("--index", type=positive, default=1.59, help="first guess")
 options = parser.parse_args()
+if options.background and not options.file:  # the list of backgrounds has swallowed it
+    *options.background, options.file = options.background
+    if not options.background:
+        parser.error("--background needs a hologram too.")
 k = 2 * np.pi * options.medium / options.wavelength
 largest_radius = 1.3 * options.radius
 lmax = mx.suggest_lmax(k * largest_radius, tol=1e-2)
@@ -39,7 +50,7 @@ names = ["x", "y", "height", "radius", "index", "contrast"]
 reach = 75 / k  # the fit sees the pixels within twelve wavelengths of the centre, along either axis
 
 
-def hologram(parameters, x, y):
+def hologram(parameters, x, y, lmax=lmax):
     """|incident + contrast·scattered|² of the transverse field; contrast stands for the optics."""
     x0, y0, height, radius, index, contrast = parameters
     sphere = scattering.mie_sphere(k, radius, index / options.medium, lmax=lmax)
@@ -85,19 +96,30 @@ likeness = [
 start = guesses[np.nanargmax(likeness)]
 
 
-def residuals(parameters):
-    model = hologram(parameters, x[:, None], y)
+def residuals(parameters, lmax=lmax):
+    model = hologram(parameters, x[:, None], y, lmax)
     return jnp.ravel(model / model.mean() - image)  # so the level of the light does not matter
 
 
+# A fit that reaches one of these bounds, or takes this many steps, has lost the fringes.
+lowest = [*(start[:2] - reach / 3), start[2] / 3, options.radius / 10, options.index / 2, 0.02]
+highest = [*(start[:2] + reach / 3), start[2] * 3, 2 * largest_radius, options.index * 2, 5]
+limits = {"bounds": (lowest, highest), "max_nfev": 60}
 scales = [0.1, 0.1, 1, 0.05, 0.02, 0.1]
-result = common.fit(common.with_jacobian(residuals), start, "fitting", x_scale=scales, ftol=1e-6)
+program = common.with_jacobian(residuals)
+result = common.fit(program, start, "fitting", x_scale=scales, ftol=1e-6, **limits)
+advice = "Check --pixel-size, --wavelength and --radius.\n"
 if np.var(result.fun) > 0.8 * np.var(image):
-    parser.exit(
-        1, "No sphere explains this image. Check --pixel-size, --wavelength and --radius.\n"
-    )
+    parser.exit(1, f"No sphere explains this image. {advice}")
 if result.x[3] > largest_radius:
     parser.exit(1, f"The radius outgrew lmax. Run again with --radius {result.x[3]:.2f}.\n")
+at_a_bound = (abs(result.x - np.array([lowest, highest])) < 0.01 * np.array(scales)).any(0)
+if at_a_bound.any() or not result.success:
+    where = f"to the bound of its {names[at_a_bound.argmax()]}" if at_a_bound.any() else "on"
+    parser.exit(1, f"The fit wandered {where}, and was stopped. {advice}")
+finer = jax.jit(residuals, static_argnums=1)(result.x, lmax + 4)
+noise = max(np.std(result.fun), 1e-3)  # no camera has less
+common.check_fit(finer - result.fun, noise, lmax + 4)
 
 columns = {"start": start, "truth": truth, "fit": result.x}
 columns = {name: values for name, values in columns.items() if values is not None}

@@ -4,13 +4,11 @@ import _common as common
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax import scattering
+from multipolax import materials, scattering
 
 options = common.parser(__doc__, "fit_nanorod.png").parse_args()
 wavelengths, water = np.linspace(600, 900, 12 if options.small else 50), 1.33
-# Drude's model, with round constants that suit gold in the red; energies are in eV.
-energies = 1239.84 / wavelengths
-gold = np.sqrt(9.5 - 9.0**2 / (energies * (energies + 0.07j)))
+gold = materials.load("main/Au/Johnson", length_unit="nm")(wavelengths)
 
 
 def spectrum(sizes, lmax=2):
@@ -31,6 +29,7 @@ measured = exact * (1 + 0.02 * np.random.default_rng(0).normal(size=exact.shape)
 program = common.with_jacobian(lambda logarithms: jnp.log(spectrum(jnp.exp(logarithms)) / measured))
 result = common.fit(program, np.log(start), "fitting", bounds=np.log([[40, 18], [130, 45]]))
 fitted = np.exp(result.x)
+common.check_fit(np.log(spectrum(fitted, lmax=4) / measured) - result.fun, 0.02, 4)
 errors = common.standard_errors(result, np.diag(fitted))
 print(f"{'':7}{'start':>10}{'truth':>10}{'fit':>10}{'error bar':>10}")
 for name, *values in zip(("length", "width"), start, truth, fitted, errors, strict=True):

@@ -35,20 +35,20 @@ wavenumbers = np.array([0.5, 1.0, 1.6]) * (0.6 if options.small else 1)
 detectors = 5 * mx.sphere_grid(3)[0]
 
 
+def solve(x, k, lmax):
+    positions, radii, index = unpack(x)
+    return scattering.solve(scattering.mie_sphere(k, radii, index, lmax=lmax), positions, beams)
+
+
 def fields(x, lmax):
     """The scattered field [frequency, beam, detector, component]."""
-    positions, radii, index = unpack(x)
-
-    def at(k):
-        spheres = scattering.mie_sphere(k, radii, index, lmax=lmax)
-        return scattering.solve(spheres, positions, beams).field(detectors)
-
-    return jax.lax.map(at, wavenumbers)
+    return jax.lax.map(lambda k: solve(x, k, lmax).field(detectors), wavenumbers)
 
 
 # The data come from a finer model than the fit's, so that the fit cannot match its own errors.
 print("Simulating the measurement, then compiling the fit.")
-clean = np.asarray(jax.jit(partial(fields, lmax=lmax + 3))(truth))
+finer = jax.jit(partial(fields, lmax=lmax + 3))
+clean = np.asarray(finer(truth))
 data, deviations = map(np.array, zip(*map(common.noisy, clean, [0.03] * 3, range(3)), strict=True))
 
 
@@ -87,6 +87,12 @@ if np.mean(result.fun**2) > 1.2:
     raise SystemExit("The fit does not explain the data: try another start.")
 x = np.asarray(physical(variables))
 errors = common.standard_errors(result, jax.jacfwd(physical)(variables))
+
+# The cut at lmax is worst on the spheres at the highest frequency. The detectors see less of it.
+truncation = jax.jit(lambda x: solve(x, wavenumbers[-1], lmax).truncation_error().max())(x)
+print(f"Truncation error on the spheres at lmax {lmax}: {truncation:.1e}")
+misfit = np.ravel((finer(x) - data) / deviations[:, None, None, None])
+common.check_fit(np.append(misfit.real, misfit.imag) - result.fun, 1, lmax + 3)
 
 # The data do not say which sphere is which: list the true ones in the order of the nearest fits.
 true_positions, true_radii, true_index = unpack(truth)

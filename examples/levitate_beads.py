@@ -47,6 +47,8 @@ start = np.random.default_rng(0).uniform(0, 2 * np.pi, len(transducers))
 phases, history = common.descend(loss, jnp.asarray(start), optax.adam(0.1), steps)
 for name, each in (("start", start), ("design", phases)):
     print(f"{name:7} weakest restoring force {holding(each).min():.2f} weights")
+truncation = jax.jit(lambda phases: solve(phases, traps).truncation_error())(phases)
+print(f"Truncation error on the beads: {truncation:.1e}")
 
 x = np.linspace(-0.025, 0.025, 60 if options.small else 160)
 plane = np.stack(np.meshgrid(x, [0.0], x, indexing="ij"), -1)[:, 0]

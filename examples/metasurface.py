@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from multipolax import scattering
+from multipolax import materials, scattering
 
 options = common.parser(__doc__, "metasurface.png").parse_args()
 side, lmax, steps = (4, 1, 8) if options.small else (32, 2, 25)
-k, spacing, index = 2 * np.pi, 0.45, 3.5 + 0.02j  # lengths are in wavelengths
+k, spacing = 2 * np.pi, 0.45  # lengths are in wavelengths
+index = materials.load("main/Si/Green-2008", length_unit="nm")(800)
 smallest, largest = 0.05, 0.16
 grid = scattering.Grid((side, side, 1), spacing)
 middle = (side - 1) * spacing / 2
@@ -21,11 +22,11 @@ def radii_of(design):
     return smallest + (largest - smallest) * jax.nn.sigmoid(design)
 
 
-def intensity(design, points):
+def intensity(design, points, lmax=lmax):
     spheres = scattering.mie_sphere(k, radii_of(design), index, lmax=lmax)
     beam = scattering.PlaneWave([0, 0, 1], [1, 0, 0])
     scattered = scattering.solve(spheres, grid, beam, tol=1e-4).field(points)
-    total = scattered + np.exp(1j * k * points[..., 2:]) * [1, 0, 0]
+    total = scattered + jnp.exp(1j * k * points[..., 2:]) * np.array([1, 0, 0])
     return (total * total.conj()).real.sum(-1)
 
 
@@ -40,6 +41,7 @@ section = np.stack(np.meshgrid(x, [middle], z), -1)[0]
 values = jax.jit(lambda design: intensity(design, np.vstack([focus, *section])))(design)
 print(f"start   intensity at the focus {-history[0]:.2f}")
 print(f"design  intensity at the focus {values[0]:.2f}")
+common.check_design(lambda lmax: jax.jit(intensity, static_argnums=2)(design, focus, lmax), lmax)
 
 layout, beam, progress = common.figure(3)
 image = layout.imshow(radii_of(design).reshape(side, side).T, origin="lower")

@@ -35,6 +35,9 @@ steps = 250
 optimiser = optax.adam(optax.cosine_decay_schedule(0.03, steps))
 found, history = common.descend(spread, jnp.zeros(3), optimiser, steps)
 
+# A translation keeps the power, so what is missing has been cut off at lmax.
+kept = jnp.linalg.norm(mx.maxwell.translate(measured, found, k, kind="SS"))
+print(f"Share of the power beyond lmax {lmax}: {1 - (kept / jnp.linalg.norm(measured)) ** 2:.1e}")
 print(f"{'':3}{'antenna':>10}{'found':>10}")
 for name, *values in zip("xyz", centre, found.tolist(), strict=True):
     print(f"{name:3}" + "".join(f"{value:10.4f}" for value in values))

@@ -42,6 +42,8 @@ def residuals(parameters):
 
 
 result = common.fit(common.with_jacobian(residuals), sphere, "fitting", x_scale=0.1, ftol=1e-4)
+misfit = (far_field(result.x, lmax + 2, lmax + 12) - measured).ravel() / deviation
+common.check_fit(np.append(misfit.real, misfit.imag) - result.fun, 1, lmax + 2)
 print(f"{'mode':7}{'start':>10}{'truth':>10}{'fit':>10}{'error bar':>10}")
 columns = sphere, truth, result.x, common.standard_errors(result)
 for number, values in enumerate(zip(*columns, strict=True)):

@@ -1,5 +1,6 @@
 """Settings for the whole suite. They must be made before JAX starts its backend."""
 
+import gc
 import os
 
 import jax
@@ -7,17 +8,25 @@ import pytest
 from hypothesis import settings
 
 # The suite's time is nearly all compilation, so it asks XLA for little optimisation.
-# Later versions of JAX abort on the second flag.
+# Later versions of JAX abort on the other flags.
 QUICK = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
-    QUICK.append("--xla_cpu_use_fusion_emitters=false")
+    QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# The rest is tracing, of which a quarter would go to source locations and to collecting garbage.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None, max_examples=20)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The examples take longest. They go first, so that no worker is left with them at the end."""
+    items.sort(key=lambda item: item.path.name != "test_examples.py")
 
 
 @pytest.fixture(autouse=True, scope="module")

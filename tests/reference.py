@@ -64,7 +64,7 @@ def _harmonic(l, m, x, y, z):
 
 
 def exact_entry(out, into, t, k, name):
-    """The Gaunt sum, Kim's (6): the share of mode `out` in mode `into` seen from t."""
+    """The Gaunt sum, Kim's (6): the fraction of mode `out` in mode `into` seen from t."""
     (l, s), (n, m), t = out, into, tuple(map(float, t))
     z, total = mp.mpc(k) * mp.norm(t), mp.mpc(0)
     for q in range(abs(l - n), l + n + 1, 2):

@@ -1,6 +1,8 @@
 """The public names and signatures, which are permanent: `api.txt` may only grow."""
 
 import inspect
+import pydoc
+import re
 from pathlib import Path
 
 import multipolax as mx
@@ -39,3 +41,14 @@ def test_every_other_module_is_private():
     parts = (tuple(part for part in path.parts if part != "__init__") for path in paths)
     public = {".".join(each) for each in parts if not any(part[0] == "_" for part in each)}
     assert public - {""} == {name for name in mx.__all__ if inspect.ismodule(getattr(mx, name))}
+
+
+def test_help_shows_no_expanded_alias_and_no_private_class():
+    modules = [mx, *filter(inspect.ismodule, map(vars(mx).get, mx.__all__))]
+    things = [getattr(module, name) for module in modules for name in module.__all__]
+    for thing in things:
+        if not inspect.ismodule(thing):
+            shown = pydoc.plain(pydoc.render_doc(thing)).split("\n", 1)[1]
+            assert not re.search(
+                r"multipolax[\w.]*\._|Record|ForwardRef|numpy\.number|jax\._src", shown
+            ), shown

@@ -7,6 +7,7 @@ import re
 from operator import attrgetter
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -18,7 +19,7 @@ DOCTESTS = [
     each
     for module in pkgutil.walk_packages(mx.__path__, "multipolax.")
     for each in doctest.DocTestFinder().find(
-        importlib.import_module(module.name), globs={"mx": mx, "np": np}
+        importlib.import_module(module.name), globs={"jax": jax, "mx": mx, "np": np}
     )
     if each.examples
 ]

@@ -4,13 +4,14 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
-import cv2
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image
 
-import reference
 from multipolax import scattering
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -33,9 +34,11 @@ def finds_the_antenna(output):
     return np.all(abs(found - antenna) < 0.01)
 
 
-def brightens_the_focus(output):
-    start, design = map(float, re.findall(r"at the focus ([\d.]+)", output))
-    return design > 1.05 * start
+def brightens(least_gain, output):
+    """And a design that was converged in lmax keeps its merit."""
+    start, design = map(float, re.findall(r"(?:at the focus|gets out) ([\d.]+)", output))
+    converged = map(float, re.findall(r"Checked at lmax \d+: ([\d.]+)", output))
+    return design > least_gain * start and all(abs(each / design - 1) < 0.03 for each in converged)
 
 
 def holds_every_bead(output):
@@ -48,31 +51,40 @@ def traps_along_every_axis(output):
     return min(x, y) > z > 0
 
 
-def bends_the_light_as_treams_does(output):
-    *periods, lmax = map(float, re.search(r"periods (.*) (.*), lmax (.*)", output).groups())
-    radii, x = np.array(re.findall(r"radius (.*) at x = (.*)", output), float).T
+def bends_the_light(output):
+    """From a table whose phase spans two thirds of a turn, as three pillars need."""
+    phases = np.array(re.findall(r"^[\d.]+ +[\d.]+ +([-\d.]+)$", output, re.MULTILINE), float)
     start, design = map(float, re.findall(r"share in order .*: (.*)", output))
-    cell = np.diag(periods), np.column_stack([x, 0 * x, radii]), radii, 3.5, int(lmax)
-    light, glass = ([0, 0, -1], [[0, 1, 0]]), ([1.45], [], 0)
-    orders = [[1, 0], [0, 0]]  # the second carries the incident flux
-    powers = reference.treams_grating(2 * np.pi, *cell, *light, *glass, orders, reach=12)
-    return design > max(start, 0.5) and abs(powers[1, 0, 0] - design) < 1e-4
+    return phases.max() > 2 / 3 and design > max(start, 0.5)
+
+
+def moves_the_pole(output):
+    *_, wavelengths, qualities = columns(output).real
+    finer = np.array(
+        re.search(r"wavelength is ([\d.]+) and the quality (\d+)", output).groups(), float
+    )
+    is_on_target = np.allclose([wavelengths[1], qualities[1]], [1.55, 2000], 1e-4)
+    return is_on_target and qualities[0] < 1000 and np.allclose(finer, [1.55, 2000], [1e-3, 3e-2])
 
 
 OUTCOMES = {
-    "design_lens": brightens_the_focus,
-    "fast_multipole": brightens_the_focus,
+    "bound_state": moves_the_pole,
+    "design_lens": partial(brightens, 1.4),
+    "fast_multipole": partial(brightens, 1.2),
     "fit_hologram": recovers_the_truth,
     "fit_nanorod": recovers_the_truth,
     "inverse_scattering": recovers_the_truth,
+    "led_extraction": partial(brightens, 1.4),
     "levitate_beads": holds_every_bead,
     "locate_source": recovers_the_truth,
-    "metagrating": bends_the_light_as_treams_does,
-    "metasurface": brightens_the_focus,
+    "metalens": bends_the_light,
+    "metasurface": partial(brightens, 2),
     "optical_trap": traps_along_every_axis,
     "phase_centre": finds_the_antenna,
     "recover_shape": recovers_the_truth,
 }
+# The first has a model that no lmax cuts, and the second neither fits nor designs.
+WITHOUT_A_CHECK = {"locate_source", "optical_trap"}
 QUICK = {"inverse_scattering", "phase_centre"}
 
 
@@ -96,6 +108,8 @@ def test_example(name, tmp_path):
     assert "=nan" not in result.stderr
     assert result.returncode == 0, result.stderr
     assert OUTCOMES[name](result.stdout), result.stdout
+    checked = re.search("Truncation error|(Checked at|At|power beyond) lmax", result.stdout)
+    assert checked or name in WITHOUT_A_CHECK
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -109,11 +123,11 @@ def test_a_hologram_from_a_microscope(tmp_path):
     field = scattering.solve(sphere, [truth[:3] * [1, 1, -1]], light).field(pixels, total=True)
     lamp = np.round(120 + 10 * pixels[..., 0])
     image = 60 * lamp * np.sum(abs(field[..., :2]) ** 2, -1)
-    cv2.imwrite(tmp_path / "sphere.tif", np.dstack([image] * 3).astype(np.uint16))
-    cv2.imwrite(tmp_path / "empty.png", lamp.astype(np.uint8))
+    tifffile.imwrite(tmp_path / "sphere.tif", np.dstack([image] * 3).astype(np.uint16))
+    Image.fromarray(lamp.astype(np.uint8)).save(tmp_path / "empty.png")
 
     result = run(
-        "fit_hologram", tmp_path, "sphere.tif", "--background=empty.png", "--pixel-size=0.15"
+        "fit_hologram", tmp_path, "--background", "empty.png", "sphere.tif", "--pixel-size=0.15"
     )
     assert result.returncode == 0, result.stderr
     np.testing.assert_allclose(columns(result.stdout)[1, :5], truth, rtol=2e-3)

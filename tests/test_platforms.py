@@ -1,6 +1,7 @@
 """What the other tests' settings hide: accelerators' programs, and XLA's default optimisation."""
 
 import os
+import re
 import subprocess
 import sys
 from functools import cache
@@ -112,8 +113,10 @@ def test_values_and_gradients_export_for_cuda_and_tpu(paths, float32):
         return sum(each.real.sum() for each in jax.tree.leaves(paths(x)))
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda", "tpu"])(1.0)
-    assert exported.platforms == ("cuda", "tpu")
-    assert "lapack" not in exported.mlir_module()
+    # No call goes back to the host, or to a library that only a CPU has.
+    calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
+    assert not [name for name in calls if re.search("lapack|blas_|cpu|callback", name)]
+    assert "f64" not in exported.mlir_module()  # which a TPU lacks
 
 
 def test_an_accelerator_gets_large_tiles_which_give_the_same_numbers(monkeypatch):

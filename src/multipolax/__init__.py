@@ -6,25 +6,31 @@ from multipolax import (
     helmholtz,
     io,
     laplace,
+    materials,
     maxwell,
     scattering,
     special,
     symmetry,
 )
+from multipolax._base.raising import raise_on_bad_values
 from multipolax._base.version import __version__ as __version__
 from multipolax._operators.fields.quadrature import sphere_grid
 from multipolax._operators.rotation.calls import rotate, rotation_matrix
+from multipolax.special._convergence import converge_lmax
 from multipolax.special._degrees import mode_index, modes, suggest_lmax
 
 __all__ = [
     "conventions",
+    "converge_lmax",
     "fmm",
     "helmholtz",
     "io",
     "laplace",
+    "materials",
     "maxwell",
     "mode_index",
     "modes",
+    "raise_on_bad_values",
     "rotate",
     "rotation_matrix",
     "scattering",

@@ -1,5 +1,7 @@
 """Coefficients to and from the conventions of other sources. The field stays the same."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -8,6 +8,8 @@ Every function that takes `kind` also takes:
   ±i(kρ)^(l+1)/(2l−1)!!, which keeps coefficients in range at low frequency, down to k = 0.
 """
 
+from __future__ import annotations
+
 import jax
 
 from multipolax._base.types import ArrayLike, Family, Kind, Method

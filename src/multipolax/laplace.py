@@ -4,6 +4,8 @@ The functions are those of `multipolax.helmholtz` without k and `hankel`. With `
 are (r/ρ)^l Y_lm and (ρ/r)^(l+1) Y_lm, which the scaled Helmholtz waves become at k = 0.
 """
 
+from __future__ import annotations
+
 import jax
 
 from multipolax._base.types import ArrayLike, Family, Kind, Method

@@ -5,6 +5,8 @@ Coefficients have last axes (2, lmax(lmax+2)): row 0 is M and row 1 is N. Fields
 degree.
 """
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 

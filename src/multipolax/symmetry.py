@@ -1,5 +1,7 @@
 """Translation matrices for mirrored vectors, by Kim's reflection relations."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

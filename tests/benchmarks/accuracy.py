@@ -84,7 +84,7 @@ def range_of_shapes():
         f"spheroid, aspect {name}": mx.scattering.Spheroid(min(1.0, 1 / aspect), min(1.0, aspect))
         for name, aspect in {"1/8": 1 / 8, "1/3": 1 / 3, "1.5": 1.5, "3": 3, "8": 8}.items()
     }
-    for name, aspect in {"1/4": 1 / 4, "1/2": 1 / 2, "1": 1, "2": 2, "4": 4}.items():
+    for name, aspect in {"1/8": 1 / 8, "1/3": 1 / 3, "1": 1, "3": 3, "8": 8}.items():
         radius = 1 / np.hypot(1, aspect)
         shapes[f"cylinder, aspect {name}"] = mx.scattering.Cylinder(radius, 2 * aspect * radius)
     lobes = mx.special.sph_harm(3, mx.sphere_grid(40)[0])[..., [7, 14]].real.sum(-1)

@@ -13,6 +13,7 @@ os.environ.update(
 
 import accuracy
 import jax
+import time_bodies
 import time_clusters
 import time_fmm
 import time_operators
@@ -33,8 +34,11 @@ BENCHMARKS = {
         time_fmm.growth,
         time_fmm.thirty_thousand,
         time_surroundings.shapes,
+        time_bodies.cylinders,
+        time_bodies.discs_on_glass,
         time_surroundings.lattices,
         time_surroundings.clusters_on_glass,
+        time_surroundings.cluster_in_a_film,
         time_surroundings.thousand_on_glass,
         time_operators.relative_costs,
         time_operators.matrix_methods,

@@ -129,7 +129,7 @@ def sizes():
 
 def grid_products():
     """The private kernel and product, since `solve` does not show them."""
-    from multipolax.scattering._couplings import convolution, pair_translation
+    from multipolax.scattering._sums import convolution, pair_translation
 
     translation = pair_translation.PairTranslation(True, True, 2, 2)
     for side in (8, 16, 32):

@@ -16,6 +16,8 @@ PERIOD, SILICON, GLASS, HEIGHT = 4.0, 3.5, 1.5, 1.3
 WAVENUMBERS = np.linspace(0.6, 1.0, 200)
 # The peers keep the orders up to this |G|, which they need to agree with us to 1e-6.
 REACH = 7.0
+# The film of a cluster, on that glass.
+FILM, THICKNESS = 1.7, 4.0
 DOWN = scattering.PlaneWave([0, 0, -1], [1, 0, 0])
 
 
@@ -81,16 +83,23 @@ def monolayer(count):
     return np.column_stack([sites + rng.uniform(-0.4, 0.4, (count, 2)), np.full(count, 1.05)])
 
 
-def _mstm_absorption(positions, lmax):
+def _in_a_film(positions, lmax, **options):
+    spheres = scattering.mie_sphere(FILM, 1.0, (2.5 + 0.01j) / FILM, lmax=lmax)
+    light = scattering.PlaneWave([0, 0, -1], np.eye(3)[:2])
+    film = scattering.Substrate([FILM, GLASS], [THICKNESS])
+    return scattering.solve(spheres, positions, light, substrate=film, **options)
+
+
+def _mstm_absorption(positions, lmax, index, indices, thicknesses):
     """Its layers lie at z > 0, so the scene is turned over."""
     from pymstm import MstmBindings
 
     ones, solver = np.ones(len(positions)), MstmBindings()
     solver.set_verbose(False)
     solver.set_spheres(
-        ones, positions * [1, 1, -1], (lmax * ones).astype(int), 1.5 * ones, 0.01 * ones
+        ones, positions * [1, 1, -1], (lmax * ones).astype(int), index * ones, 0.01 * ones
     )
-    solver.set_layers([], [(1.0, 0.0), (GLASS, 0.0)])
+    solver.set_layers(thicknesses, [(each, 0.0) for each in (1.0, *indices)])
     solver.set_incident(0, 0)
     solver.set_mie_eps(-lmax)
     solver.set_solver_params(eps=1e-8**2)
@@ -100,16 +109,28 @@ def _mstm_absorption(positions, lmax):
     return np.pi * efficiencies.sum()
 
 
-def clusters_on_glass():
+def _beside_mstm(case, solve, positions, *scene):
     def absorption(positions):
-        return _on_glass(positions, 3, tol=1e-8).cross_sections().absorption.mean()
+        return solve(positions, 3, tol=1e-8).cross_sections().absorption.mean()
 
+    ours, results = Compiled(absorption, positions), []
+    own, theirs = race(ours, lambda: results.append(_mstm_absorption(positions, 3, *scene)))
+    return versus(case, own, "MSTM", theirs, relative_error(results[-1], ours()), 1e-4, ours)
+
+
+def clusters_on_glass():
     for count in (10, 100) if find_spec("pymstm") else ():
-        positions, results = monolayer(count), []
-        ours = Compiled(absorption, positions)
-        own, theirs = race(ours, lambda x=positions, r=results: r.append(_mstm_absorption(x, 3)))
-        difference = relative_error(results[-1], ours())
-        yield versus(f"{count} spheres on glass", own, "MSTM", theirs, difference, 1e-4, ours)
+        case = f"{count} spheres on glass"
+        yield _beside_mstm(case, _on_glass, monolayer(count), 1.5, [GLASS], [])
+
+
+def cluster_in_a_film():
+    """The monolayer, with each sphere at any depth that leaves it 0.1 from the faces."""
+    positions = monolayer(100)
+    positions[:, 2] = -np.random.default_rng(1).uniform(1.1, THICKNESS - 1.1, 100)
+    if find_spec("pymstm"):
+        scene = 2.5, [FILM, GLASS], [THICKNESS]
+        yield _beside_mstm("100 spheres in a film", _in_a_film, positions, *scene)
 
 
 def _thousand_on_glass():
@@ -144,31 +165,34 @@ def _rustmatrix(axes, index, k):
     return rustmatrix.Scatterer(radius=radius, wavelength=2 * np.pi / k, **options).get_S()[0, 0]
 
 
+def _forward_amplitudes(index, lmax, resolution, axes, wavenumbers):
+    def forward(k):
+        body = scattering.dielectric_body(
+            k, scattering.Spheroid(*axes), index, lmax=lmax, resolution=resolution, tol=1e-4
+        )
+        across = scattering.PlaneWave([1, 0, 0], [0, 0, 1])
+        return scattering.solve(body, [[0, 0, 0]], across).far_field([1, 0, 0])[2]
+
+    return jax.lax.map(forward, wavenumbers)
+
+
 def shapes():
     """The forward amplitude across the axis, for each of 50 wavelengths."""
-    for axes, index, sizes, lmax, resolution in (
-        (
-            ((1.0, 2.0), 1.5 + 0.02j, (1.0, 2.0), 10, 14),
-            ((1.0, 2.0), 1.5 + 0.02j, (1.0, 2.0), 10, None),
-            ((3.0, 1.5), 1.31 + 0j, (2.0, 3.0), 17, 21),
+    prolate = (1.0, 2.0), 1.5 + 0.02j, np.linspace(1, 2, 50), 10
+    oblate = (3.0, 1.5), 1.31 + 0j, np.linspace(2, 3, 50), 17
+    cases = (
+        (prolate, False, None),
+        (oblate, False, None),
+        (prolate, True, 14),
+        (prolate, True, None),
+    )
+    for (axes, index, k, lmax), traced, resolution in cases if find_spec("rustmatrix") else ():
+        spectrum = partial(_forward_amplitudes, index, lmax, resolution)
+        spectrum, given = (
+            (spectrum, [np.array(axes), k]) if traced else (partial(spectrum, axes), [k])
         )
-        if find_spec("rustmatrix")
-        else ()
-    ):
-
-        def forward(axes, k, index=index, lmax=lmax, resolution=resolution):
-            shape = scattering.Spheroid(*axes)
-            body = scattering.dielectric_body(
-                k, shape, index, lmax=lmax, resolution=resolution, tol=1e-4
-            )
-            across = scattering.PlaneWave([1, 0, 0], [0, 0, 1])
-            return scattering.solve(body, [[0, 0, 0]], across).far_field([1, 0, 0])[2]
-
-        def spectrum(axes, k, forward=forward):
-            return jax.lax.map(partial(forward, axes), k)
-
-        k, case = np.linspace(*sizes, 50), f"axes {axes}, lmax {lmax}, resolution {resolution}"
-        ours = Compiled(spectrum, np.array(axes), k)
         loss = jax.value_and_grad(lambda *given, f=spectrum: f(*given).imag.sum())
-        both, peer = Compiled(loss, np.array(axes), k), partial(_rustmatrix, axes, index)
+        case = f"{'traced ' * traced}axes {axes}, lmax {lmax}, resolution {resolution}"
+        ours, both = Compiled(spectrum, *given), Compiled(loss, *given)
+        peer = partial(_rustmatrix, axes, index)
         yield _spectrum_row(case, ours, both, "rustmatrix", peer, k, 1, 1e-5)

@@ -31,7 +31,10 @@ def error(actual, expected):
 def test_the_tolerance_is_met_but_not_by_a_direct_sum(shape, k, tol):
     x, charges = cloud(shape, 6000), random_complex(2, 6000)
     field = fmm.helmholtz(x, charges, k, tol=tol) if k else fmm.laplace(x, charges, tol=tol)
-    assert 1e-4 * tol < error(field[:, :SOME], direct_sum(x, charges, k, x[:SOME])) < tol
+    expected = direct_sum(x, charges, k, x[:SOME])
+    assert error(field[:, :SOME], expected) < tol
+    # A few close pairs may rule the norm, so the expansions show at a typical target.
+    assert np.median(abs(field[:, :SOME] / expected - 1)) > 1e-4 * tol
 
 
 def test_dipoles_and_the_gradient_at_separate_targets():
@@ -76,9 +79,9 @@ def _losses(count, k, tol, mesh=None):
 def test_gradient_in_sources_charges_and_k(devices):
     *losses, point = _losses(3000, 3 + 0.5j, 1e-5, devices and jax.make_mesh((devices,), ("x",)))
     fast, direct = (jax.jit(jax.grad(loss, (0, 1, 2)))(*point) for loss in losses)
-    assert error(fast[0][SOME:], direct[0][SOME:]) < 1e-3
+    assert error(fast[0][SOME:], direct[0][SOME:]) < 3e-5
     for pair in zip(fast, direct, strict=True):
-        assert error(*pair) < 1e-3
+        assert error(*pair) < 3e-5
 
 
 @slow
@@ -90,7 +93,52 @@ def test_hessian_in_sources_and_k():
         return jax.jit(lambda *point: jax.jvp(slope, point, (random_real(3000, 3), 1.0))[1])(x, k)
 
     for pair in zip(*map(product, losses), strict=True):
-        assert error(*pair) < 1e-4
+        assert error(*pair) < 1e-5
+
+
+@slow
+def test_derivatives_at_distant_targets_and_in_k_at_zero():
+    x, charges, tol = cloud("cube", 1500), random_complex(1500), 1e-6
+    y = cloud("sphere", 1500) + np.array([2.5, 0, 0])
+    tree = fmm.plan(x, y, tol=tol)
+
+    def derivatives(field):
+        def slopes(shift, k):
+            return jnp.stack(jax.jacfwd(field, (0, 1))(shift, k))
+
+        return jax.jit(lambda *point: jax.jvp(slopes, point, (1.0, 1.0)))(0.0, 0.0)
+
+    along = np.array([1.0, 0, 0])
+    fast = derivatives(lambda shift, k: fmm.helmholtz(x, charges, k, y + shift * along, tree=tree))
+    direct = derivatives(lambda shift, k: direct_sum(x, charges, k, y + shift * along))
+    for ours, theirs, factor in zip(fast, direct, (3, 10), strict=True):
+        assert max(map(error, ours, theirs)) < factor * tol
+
+
+def in_few_places(count):
+    x = cloud("plane", 4000)
+    x[:3000] = x[np.arange(3000) % count]
+    return x
+
+
+GRID, CUBE = np.indices((17,) * 3).reshape(3, -1).T / 16, cloud("cube", 4000)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "k", "tol"),
+    [
+        pytest.param(in_few_places(1), None, 0, 1e-6, id="one place"),
+        pytest.param(in_few_places(5), None, 0, 1e-6, id="five places", marks=slow),
+        pytest.param(GRID, None, 0, 1e-10, id="grid", marks=slow),
+        pytest.param(CUBE, CUBE + np.array([2, 0, 0]), 8j, 1e-4, id="screened", marks=slow),
+        pytest.param(CUBE, CUBE + np.array([2, 0, 0]), 40j, 1e-6, id="out of reach", marks=slow),
+        pytest.param(CUBE, None, 3 - 6j, 1e-3, id="gain", marks=slow),
+    ],
+)
+def test_the_tolerance_holds_for_degenerate_points_and_imaginary_k(x, y, k, tol):
+    charges, some = random_real(2, len(x)), slice(None, None, 3)
+    field = fmm.helmholtz(x, charges, k, y, tol=tol) if k else fmm.laplace(x, charges, tol=tol)
+    assert error(field[:, some], direct_sum(x, charges, k, (x if y is None else y)[some])) < tol
 
 
 def test_points_move_within_their_margin_and_a_new_plan_keeps_the_shapes():
@@ -130,6 +178,7 @@ FEW = cloud("cube", 500)
 REFUSALS = [
     (lambda: jax.jit(lambda x: fmm.laplace(x, np.ones(500)))(FEW), "Call plan outside jit"),
     (lambda: fmm.plan(cloud("cube", 100_000), k=2000.0), "wavelengths across"),
+    (lambda: fmm.plan(cloud("cube", 120_000), k=2000j), "screening"),
     (lambda: fmm.plan(FEW, tol=1e-15), "serves 1.0e-13 to 1"),
     (lambda: fmm.plan(FEW * np.nan), "finite"),
     (lambda: fmm.laplace(FEW, np.ones(499)), "500 sources"),

@@ -41,7 +41,7 @@ def test_gradient_of_the_extinction(devices):
         for how in ({"tree": tree, "mesh": devices and jax.make_mesh((devices,), ("x",))}, {})
     )
     for pair in zip(fast, exact, strict=True):
-        assert_close(*pair, 1e-4)
+        assert_close(*pair, 3e-6)
 
 
 @slow

@@ -9,8 +9,10 @@ import pytest
 import treams
 import treams.io
 from scipy.constants import c
+from scipy.spatial.transform import Rotation
 
 import multipolax as mx
+from multipolax import scattering
 from multipolax.io import read_tmat, write_tmat
 from multipolax.scattering import TMatrix
 from support import assert_close, random_complex
@@ -236,3 +238,87 @@ def test_a_slip_of_units_warns(path, unit):
         file["vacuum_wavelength"].attrs["unit"] = unit
     with pytest.warns(UserWarning, match="Check the units"):
         read_tmat(path, length_unit="nm")
+
+
+def scatterer_in(path):
+    with h5py.File(path) as file:
+        found = {"shape": file["scatterer/geometry"].attrs.get("shape")}
+        for group in file["scatterer"].values():
+            found |= {name: dataset[()] for name, dataset in group.items()}
+    return found
+
+
+def assert_same_scatterer(found, expected):
+    assert found.keys() == expected.keys()
+    assert found["shape"] == expected["shape"]
+    for name in expected.keys() - {"shape"}:
+        np.testing.assert_allclose(found[name], expected[name], 1e-12, 1e-12, err_msg=name)
+
+
+def turned_rod():
+    rod = scattering.dielectric_body(0.01, scattering.Spheroid(20.0, 45.0), 1.5 + 0j, lmax=1)
+    return rod.rotate(Rotation.from_euler("ZY", [0.3, 1.1]))
+
+
+@pytest.mark.parametrize(
+    ("particle", "expected"),
+    [
+        (
+            lambda: scattering.layered_sphere(
+                np.array([0.01, 0.02]), [30.0, 40.0], [0.1 + 2j, 1.5], lmax=1
+            ),
+            {
+                "shape": "sphere",
+                "radius": [30, 40],
+                "relative_permittivity": [[(0.2 + 4j) ** 2, 9]] * 2,
+                "relative_permeability": np.ones((2, 2)),
+            },
+        ),
+        (
+            lambda: scattering.mie_sphere(0.01, 30.0, 1.5, lmax=1, permeability=2.0, chirality=0.1),
+            {
+                "shape": "sphere",
+                "radius": 30,
+                "relative_permittivity": 4.5,
+                "relative_permeability": 2,
+                "chirality": 0.2,
+            },
+        ),
+        (
+            lambda: scattering.conducting_sphere(0.01, 30.0, lmax=1),
+            {"shape": "sphere", "radius": 30},
+        ),
+        (
+            turned_rod,
+            {
+                "shape": "spheroid",
+                "radiusxy": 20,
+                "radiusz": 45,
+                "euler_angles": [0.3, 1.1, 0],
+                "relative_permittivity": 9,
+                "relative_permeability": 1,
+            },
+        ),
+    ],
+)
+def test_shape_shells_and_material_last_through_reading_and_writing(particle, expected, tmp_path):
+    path, particle = tmp_path / "particle.h5", particle()
+    for _ in range(2):
+        mx.io.write_tmat(path, particle, length_unit="nm", host_index=2.0)
+        assert_same_scatterer(scatterer_in(path), expected)
+        particle = mx.io.read_tmat(path, length_unit="nm")
+
+
+def test_a_shape_that_we_cannot_compute_lasts_too_and_has_no_inner_field(tmp_path):
+    path = tmp_path / "brick.h5"
+    sizes = {"lengthx": 10.0, "lengthy": 20.0, "lengthz": 30.0, "euler_angles": [0.3, 1.1, -2.0]}
+    mx.io.write_tmat(path, scattering.mie_sphere(0.01, 30.0, 1.5, lmax=1), length_unit="nm")
+    wave, read = scattering.PlaneWave([0, 0, 1], [1, 0, 0]), mx.io.read_tmat(path, length_unit="nm")
+    assert np.isnan(scattering.solve(read, [[0, 0, 0]], wave).field([0, 0, 1], total=True)).all()
+    with h5py.File(path, "r+") as file:
+        del file["scatterer/geometry/radius"]
+        file["scatterer/geometry"].update(sizes)
+        file["scatterer/geometry"].attrs["shape"] = "rectangular_cuboid"
+    before = scatterer_in(path)
+    mx.io.write_tmat(path, mx.io.read_tmat(path, length_unit="nm"), length_unit="nm")
+    assert_same_scatterer(scatterer_in(path), before)

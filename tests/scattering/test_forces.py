@@ -73,7 +73,8 @@ def test_coefficients_give_a_force_only_if_their_degree_suffices():
 @pytest.mark.slow
 def test_miepy_in_a_plane_wave_and_in_a_wide_beam():
     """miepy's beam has another spectrum, which tends to ours as the waist grows."""
-    miepy = pytest.importorskip("miepy")
+    import miepy
+
     spheres = scattering.mie_sphere(1.0, 1.0, 1.5 + 0.05j, lmax=5)
     shared = {"radius": 1.0, "material": miepy.constant_material(index=1.5 + 0.05j), "lmax": 5}
     circular = np.array([1, 1j, 0]) / 2**0.5

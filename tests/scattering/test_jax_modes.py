@@ -159,3 +159,74 @@ def test_equal_particles_have_one_structure_and_keep_their_k():
     k_of = jax.jit(lambda particle: particle.k)
     assert [np.shape(k) for k in (one.k, each.k, k_of(one), k_of(each))] == [(), (2,), (), (2,)]
     assert all("TMatrix" in repr(jax.tree.map(f, one)) for f in (lambda _: None, np.shape, jnp.sum))
+
+
+def test_a_particle_that_is_all_nan_can_be_masked():
+    body = scattering.soft_body(1.0, scattering.Spheroid(0.5, 0.6), lmax=1, tol=1e-3)
+    both = jax.tree.map(lambda leaf: jnp.stack([leaf, np.nan * leaf]), body)
+
+    def loss(centres, particle):
+        solution = scattering.solve(particle, centres, scattering.PlaneWave([0, 0, 1]))
+        return jnp.where(solution.converged, solution.cross_sections().extinction, 0)
+
+    slopes = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(np.array([[0, 0, 0], [0, 1, 2.0]]), both)
+    assert np.isfinite(slopes[0]).all()
+    assert slopes[0].any()
+    assert not slopes[1].any()
+
+
+def test_spheres_of_any_filling_have_one_structure():
+    spheres = [
+        scattering.mie_sphere(1.0, 1.0, 1.5, lmax=1),
+        scattering.layered_sphere(1.0, [0.3, 0.6, 1.0], [2, 1.2, 1.5], lmax=1),
+        scattering.conducting_sphere(1.0, 1.0, lmax=1),
+    ]
+    for number, sphere in enumerate(spheres):
+        chosen = jax.lax.switch(number, [lambda each=each: each for each in spheres])
+        assert_close(chosen.matrix, sphere.matrix)
+
+
+@pytest.mark.parametrize("batch", [(2,), (2, 3)])
+def test_k_keeps_its_shape_through_jit_and_numpy(batch):
+    def spheres(k):
+        return scattering.soft_sphere(k, np.ones(batch), lmax=0)
+
+    one, each, sweep = spheres(1.0), spheres(np.ones(batch)), jax.vmap(spheres)(np.array([1.0, 2]))
+    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), one, spheres(2.0))
+    for particles, shape in ((one, ()), (each, batch), (sweep, (2, *batch)), (joined, None)):
+        expected = particles.k
+        assert expected.shape == (joined.radius.shape if shape is None else shape)
+        for copy in (particles, jax.device_get(particles), jax.jit(lambda t: t)(particles)):
+            np.testing.assert_array_equal(jax.jit(lambda t: t.k)(copy), expected, strict=True)
+            np.testing.assert_array_equal(copy.k, expected, strict=True)
+    assert jax.jit(lambda k: spheres(k).k)(1.0).shape == ()
+    assert jax.jit(lambda k: jax.vmap(spheres)(k).k)(np.ones(2)).shape == (2, *batch)
+
+
+def test_the_derivative_in_k_does_not_depend_on_the_order_of_a_stack():
+    def k_of(first, second, order):
+        pair = [scattering.soft_sphere(k, 1.0, lmax=0) for k in (first, second)]
+        return TMatrix.stack(pair[::order]).k
+
+    for order in (1, -1):
+        assert jax.grad(k_of, (0, 1))(1.0, 1.0, order) == (0.5, 0.5)
+        assert np.isnan(jax.grad(k_of)(1.0, 1.0, order))
+
+
+def test_no_tracer_leaks():
+    with jax.checking_leaks():
+        program = jax.jit(jax.grad(lambda k: extinction(k=k, method="iterative"))).lower(1.1)
+    assert "while" in program.as_text()
+
+
+def test_an_exported_function_takes_and_returns_our_types():
+    def observed(spheres, grid, wave):
+        solution = solve(spheres, grid, wave)
+        return solution, solution.cross_sections()
+
+    given = scattering.hard_sphere(1.0, np.array([1, 0.8]), lmax=0), Grid((2, 1, 1), 3.0), UP
+    stored = jax.export.export(jax.jit(observed))(*given).serialize()
+    solution, sections = jax.export.deserialize(stored).call(*given)
+    assert_close(sections.extinction, solution.cross_sections().extinction)
+    direct = solve(given[0], given[1].positions, UP)
+    assert_close(solution.coefficients, direct.coefficients, 1e-9)

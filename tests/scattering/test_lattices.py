@@ -121,21 +121,48 @@ def test_in_metres_and_float32(on_a_film, float32):
 
 
 @slow
-def test_a_traced_threshold_spoils_only_its_own_wavelength():
-    def reflectance(k):
-        sphere, square = scattering.hard_sphere(k, 1.0, lmax=1), Lattice(2 * np.pi * np.eye(2))
+def test_on_a_threshold_results_are_limits_and_only_infinite_derivatives_are_nan():
+    """Beside it they go as √|k − 1|, so two values extrapolate to the limit."""
+
+    def reflectance(k, radius):
+        sphere, square = scattering.hard_sphere(k, radius, lmax=1), Lattice(2 * np.pi * np.eye(2))
         return solve(sphere, square, PlaneWave([0, 0, -1])).diffraction().reflectance.sum()
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(reflectance)))(jnp.array([0.9, 1, 3.3]))
-    np.testing.assert_array_equal(np.isnan([values, slopes]), [[False, True, True]] * 2)
+    program = jax.jit(jax.vmap(jax.value_and_grad(reflectance, (0, 1)), (0, None)))
+    values, (in_k, in_radius) = program(jnp.array([1, 1 - 1e-10, 1 - 4e-10, 3.3]), 1.0)
+    for on, beside, further in (values[:3], in_radius[:3]):
+        assert abs(on - (2 * beside - further)) < 1e-7 < abs(on - beside)
+    assert np.isnan(in_k).tolist() == [True, False, False, True]
+    assert np.isnan(values[3])  # more orders propagate than were asked for
+
+
+@slow
+def test_an_order_that_grazes_in_a_film_and_light_that_grazes_the_host():
+    @jax.jit
+    @jax.value_and_grad
+    def reflectance(wavelength, angle):
+        silicon = scattering.mie_sphere(2 * np.pi / wavelength, 0.1, 3.5, lmax=2)
+        light = PlaneWave([jnp.sin(angle), 0, -jnp.cos(angle)], [0, 1, 0])
+        lattice, film = Lattice(0.4 * np.eye(2), [[0, 0, 0.1]]), Substrate([2, 1.45], [0.1])
+        return solve(silicon, lattice, light, substrate=film).diffraction().reflectance.sum()
+
+    assert_close(reflectance(0.8, 0.0)[1], -1.758386, 1e-6)  # central differences of treams
+    # What is not reflected vanishes as the cosine.
+    cosines = np.array([5e-4, 5e-6])
+    lost = np.array([1 - reflectance(0.9, np.arccos(each))[0] for each in cosines])
+    assert_close(*(lost / cosines), 1e-2)
 
 
 def test_refusals(on_a_film):
     light, lattice = PlaneWave(DOWN, ACROSS), Lattice(OBLIQUE, CELL)
-    grazing = Lattice(np.diag([2 * np.pi / (np.sqrt(1 - 0.36**2) - 0.48), 5]), CELL)
+
+    def on(index):
+        return solve(spheres(), lattice, light, substrate=Substrate([index], top=-1))
+
     for call, message in (
         (lambda: solve(spheres(), Lattice([[9, 0], [8.4, 1.1]], CELL), light), "overlap"),
-        (lambda: solve(spheres(), grazing, light, substrate=FILM), "diffraction threshold"),
+        (lambda: on(1.5 - 0.01j), "gain"),
+        (lambda: on(-1.5), "negative index"),
         (
             lambda: solve(spheres(), lattice, scattering.Dipole([0, 0, 5], DOWN)),
             "needs a PlaneWave",

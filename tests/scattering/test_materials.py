@@ -123,3 +123,13 @@ def test_derivatives_of_mueller_matrices_at_the_poles():
         return TMatrix(matrix, 1.0, 1.0).average_mueller(angles) + sphere.average_mueller(angles)
 
     assert_derivatives(mueller, 0.1 * random_complex(2, 3, 2, 3), 1.5, ANGLES, second=False)
+
+
+def test_derivatives_of_a_clear_sphere_in_a_host_with_loss():
+    """Its inner wavenumber is real, but for rounding."""
+
+    def matrix(k, host):
+        return scattering.mie_sphere(k * host, 0.6, 2.5 / host, lmax=1).matrix
+
+    hosts = 1.4 + 1j * np.linspace(0.01, 0.3, 30)
+    assert_derivatives(lambda k: matrix(k, hosts), np.ones(30, complex), second=False)

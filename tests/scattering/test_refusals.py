@@ -47,7 +47,6 @@ REFUSALS = [
     (lambda: solve(method="direct", mesh=jax.make_mesh((2,), ("x",))), "one device"),
     (lambda: solve(incident=PointSource([9, 9, 9])).cross_sections(), "PlaneWave"),
     (lambda: mie(1 + 0.1j).average_cross_sections(), "lossless"),
-    (lambda: TMatrix.stack([mie(1.0), mie(2.0)]), "share one k"),
     (lambda: TMatrix(np.ones((4, 3)), 1.0, 1.0), "shape"),
     (lambda: scattering.layered_sphere(1.0, [2, 1], [2, 3], lmax=1), "core first"),
     (lambda: Grid((2, 2), 1.0), "x, y and z"),

@@ -1,5 +1,8 @@
 """Grids, devices and processes give what the pairs on one device give."""
 
+import os
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -31,6 +34,20 @@ def test_a_sparse_grid_with_particles_many_sites_wide():
     grid, spheres = Grid(occupied.shape, 0.125, occupied), scattering.soft_sphere(1.0, 1.0, lmax=6)
     by_fft, by_pairs = (solve(spheres, at, PlaneWave([0, 0, 1])) for at in (grid, grid.positions))
     assert_close(by_fft.coefficients, by_pairs.coefficients, 1e-9)
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_grid_of_very_unequal_particles(traced):
+    grid = Grid((14, 1, 1), 1.0, np.isin(np.arange(14), [0, 12, 13]).reshape(14, 1, 1))
+
+    def coefficients(radii, places=grid):
+        return solve(
+            scattering.soft_sphere(0.1, radii, lmax=6), places, PlaneWave([1, 0, 0])
+        ).coefficients
+
+    program = jax.jit(coefficients) if traced else coefficients
+    for radii in np.array([[10, 0.4, 0.4], [0.5, 0.4, 0.4]])[: 1 + traced]:
+        assert_close(program(radii), coefficients(radii, grid.positions), 1e-9)
 
 
 def test_grid_positions_are_in_c_order():
@@ -86,3 +103,34 @@ def test_two_processes(on_one_device):
     for report in reports:
         assert_close(report["value"], on_one_device[0], 1e-9)
         assert_close(report["gradient"], on_one_device[1], 1e-9)
+
+
+def test_a_spacing_that_an_optimiser_has_made_negative_still_shows_an_overlap():
+    grid = jax.tree.map(lambda spacing: spacing - 3.5, scattering.Grid((2, 1, 1), 3.0))
+    with pytest.raises(ValueError, match="overlap"):
+        scattering.solve(
+            scattering.soft_sphere(1.0, 1.0, lmax=0), grid, scattering.PlaneWave([0, 0, 1])
+        )
+
+
+@pytest.mark.parametrize(
+    ("version", "cores", "variables", "warns"),
+    [
+        ((0, 12, 1), {0}, {}, True),
+        ((0, 10, 2), {0}, {}, False),
+        ((0, 12, 1), {0, 1}, {}, False),
+        ((0, 12, 1), {0}, {"PJRT_NPROC": "2"}, False),
+    ],
+)
+def test_a_large_solve_warns_where_jax_keeps_its_scratch(
+    monkeypatch, version, cores, variables, warns
+):
+    monkeypatch.setattr(jax, "__version_info__", version)
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores, raising=False)
+    monkeypatch.setattr(os, "environ", variables)
+    spheres, grid = scattering.soft_sphere(1.0, 1.0, lmax=0), Grid((10, 10, 10), 3.0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jax.eval_shape(lambda: solve(spheres, grid, PlaneWave([0, 0, 1])).coefficients)
+    assert any("PJRT_NPROC=2" in str(each.message) for each in caught) == warns

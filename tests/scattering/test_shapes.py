@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.spatial.transform import Rotation as JaxRotation
 from scipy.spatial.transform import Rotation
 
 import multipolax as mx
@@ -11,7 +12,7 @@ from multipolax import scattering
 from multipolax._base import lu
 from multipolax._base.modes import conjugate_harmonics, with_monopole
 from multipolax.scattering import Cylinder, PlaneWave, Spheroid, StarShape
-from support import assert_close, assert_derivatives, random_complex
+from support import assert_close, assert_derivatives, random_complex, relative_error
 
 CENTRE = np.array([-0.06, 0.09, 0.04])
 slow = pytest.mark.slow
@@ -40,13 +41,51 @@ def test_a_sphere_off_its_centre(body, sphere, material):
 
 def test_small_metal_spheroids_have_their_static_polarizability():
     """Bohren and Huffman, (5.32) to (5.34), for a needle and a disc."""
-    k, permittivity, aspects = 1e-4, -12 + 1j, np.array([8, 1 / 8])
+    k, permittivity, aspects = 1e-6, -12 + 1j, np.array([8, 1 / 8])
     eccentricity = np.sqrt(1 - aspects**-2 + 0j)
     axial = ((eccentricity**-2 - 1) * (np.arctanh(eccentricity) / eccentricity - 1)).real
     factors = np.stack([(1 - axial) / 2, axial, (1 - axial) / 2], -1)
     expected = 2j / 9 * k**3 * aspects[:, None] / (factors + 1 / (permittivity - 1))
     bodies = scattering.dielectric_body(k, Spheroid(1.0, aspects), np.sqrt(permittivity), lmax=1)
-    np.testing.assert_allclose(np.diagonal(bodies.matrix[:, 1, :, 1], 0, 1, 2), expected, 1e-4)
+    for ours, theirs in zip(bodies.matrix[:, 1, :, 1], expected, strict=True):
+        assert_close(np.diagonal(ours), theirs, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("body", "material"),
+    [
+        (scattering.dielectric_body, [2 + 0.1j]),
+        pytest.param(scattering.fluid_body, [2, 0.5], marks=slow),
+    ],
+)
+def test_a_low_working_degree_agrees_with_a_high_one_or_gives_way_to_it(body, material):
+    """For a known, round shape. The last body is too large for the low degree."""
+    k, shape = np.array([0.5, 1.5, 7.0]), Spheroid(0.6, 1.0)
+    by_default, at_27, at_14 = (
+        body(k, shape, *material, lmax=3, **options).matrix
+        for options in ({}, {"resolution": 27}, {"resolution": 14, "tol": 0.5})
+    )
+    for ours, expected in zip(by_default, at_27, strict=True):
+        assert_close(ours, expected, 1e-8)
+    assert_close(by_default[:2], at_14[:2], 1e-10)
+    assert relative_error(at_14[2], at_27[2]) > 1e-6
+
+
+@slow
+@pytest.mark.parametrize("body", [scattering.conducting_body, scattering.hard_body])
+def test_a_wall_at_a_low_working_degree(body):
+    shape = Spheroid(1.0, 0.8)
+    assert_close(
+        body(0.7, shape, lmax=2).matrix, body(0.7, shape, lmax=2, resolution=20).matrix, 1e-8
+    )
+
+
+@slow
+def test_derivatives_at_a_low_working_degree_and_beyond_it():
+    def matrix(k, index):
+        return scattering.dielectric_body(k, Spheroid(0.6, 1.0), index, lmax=1).matrix
+
+    assert_derivatives(matrix, np.array([0.9, 7.0]), 2 + 0.2j, second=False)
 
 
 def test_a_soft_cylinder_scatters_by_its_capacitance():
@@ -118,9 +157,52 @@ def test_derivatives_of_a_star_at_the_sphere():
     assert_derivatives(matrix, 0.9, np.sqrt(4 * np.pi) * np.eye(9, dtype=complex)[0])
 
 
+@pytest.mark.parametrize("light", [True, pytest.param(False, marks=slow)])
+def test_storage_by_order_acts_as_the_dense_matrix(light):
+    """Turned twice, stacked with a sphere of a higher degree, and in a gradient of a solve."""
+    if light:
+        body = scattering.dielectric_body(1.0, Spheroid(0.5, 0.9), 2 + 0.2j, lmax=2, tol=1e-3)
+        sphere, wave = scattering.mie_sphere(1.0, 0.6, 2, lmax=3), PlaneWave([0, 0, 1], [1, 1j, 0])
+    else:
+        body = scattering.fluid_body(1.0, Cylinder(0.5, 0.9), 1.3, 1.2, lmax=2)
+        sphere, wave = scattering.soft_sphere(1.0, 0.6, lmax=3), PlaneWave([0, 0, 1])
+    dense = scattering.TMatrix(body.matrix, body.k, body.radius)
+    first = Rotation.from_rotvec([0.3, -1.0, 0.5]).as_matrix()
+
+    def observed(body, angles):
+        turned = body.rotate(first).rotate(JaxRotation.from_rotvec(angles))
+        pair = scattering.TMatrix.stack([turned, sphere])
+        solution = scattering.solve(pair, [[0, 0, 0], [1.5, 0.6, 0.4]], wave)
+        averages = jnp.stack(pair.average_cross_sections())
+        others = pair.matrix, averages, solution.truncation_error()
+        return solution.cross_sections().absorption + solution.torques()[0, 1], others
+
+    program = jax.jit(jax.value_and_grad(observed, 1, has_aux=True))
+    by_order, expected = (program(each, np.array([0.7, 0.2, -0.4])) for each in (body, dense))
+    jax.tree.map(lambda *both: assert_close(*both, 1e-10), by_order, expected)
+    assert max(leaf.size for leaf in jax.tree.leaves(body)) < body.matrix.size
+
+
+def test_a_stack_with_a_huge_sphere_is_refused_before_it_is_built():
+    body = scattering.soft_body(1.0, Spheroid(0.5, 0.9), lmax=1, tol=1e-3)
+    with pytest.raises(ValueError, match="limit"):
+        scattering.TMatrix.stack([scattering.soft_sphere(1.0, 900.0, lmax=1000), body])
+
+
+def test_a_turning_body_is_the_carry_of_a_scan():
+    body = scattering.soft_body(1.0, Spheroid(0.5, 0.9), lmax=1, tol=1e-3)
+    step = Rotation.from_rotvec([0.06, 0.08, 0]).as_matrix().astype(np.float32)
+    turned = jax.lax.scan(lambda body, _: (body.rotate(step), None), body, length=1000)[0]
+    assert_close(turned.matrix, body.rotate(Rotation.from_rotvec([60, 80, 0])).matrix, 1e-4)
+    assert_close(np.linalg.norm(turned.matrix), np.linalg.norm(body.matrix))
+
+
 def test_a_body_out_of_range_is_refused():
     with pytest.raises(ValueError, match="Try resolution="):
         scattering.dielectric_body(9.0, Spheroid(1.0, np.array([40, 1.0])), 3.5 + 0j, lmax=1)
+    for aspects in ([1, 1 / 200], [1, 1 / 50], [1, 50]):  # only their quadrature fails
+        with pytest.raises(ValueError, match="Try resolution="):
+            scattering.dielectric_body(1e-6, Spheroid(1.0, np.array(aspects)), 1.5 + 0j, lmax=1)
     with pytest.raises(ValueError, match="positive"):
         StarShape([1.0, 0, 3, 0])
 
@@ -129,7 +211,8 @@ def test_a_file_keeps_the_shape(tmp_path):
     import h5py
 
     rods = scattering.dielectric_body(0.01, Spheroid(20.0, np.array([30, 45.0])), 1.5 + 0j, lmax=1)
-    mx.io.write_tmat(tmp_path / "rod.h5", rods[1], length_unit="nm")
+    mixed = scattering.TMatrix.stack([rods, scattering.TMatrix(rods.matrix[0], 0.01, 30.0)])
+    mx.io.write_tmat(tmp_path / "rod.h5", mixed[1], length_unit="nm")
     with h5py.File(tmp_path / "rod.h5") as file:
         geometry = file["scatterer/geometry"]
         written = geometry.attrs["shape"], geometry["radiusxy"][()], geometry["radiusz"][()]

@@ -10,6 +10,8 @@ import multipolax as mx
 import reference
 from multipolax import scattering
 from multipolax.scattering import Dipole, PlaneWave, PointSource, TMatrix, solve
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._sums.dipoles import dipole_matrix
 from support import K, assert_close, packing, random_complex
 
 CENTRES = np.array([[0.0, 0, 0], [0, 0, 3.4], [2.9, -1.6, 0.7]])
@@ -36,7 +38,7 @@ def test_tangential_field_vanishes_on_perfect_conductors():
 
 
 @both_methods
-@pytest.mark.parametrize("count", [2, 5])
+@pytest.mark.parametrize("count", [2, 5, 14])
 def test_any_tmatrix_and_raw_coefficients_equal_a_literal_solve(method, count):
     positions, incident = packing(count), random_complex(3, count, 4)
     matrices = random_complex(count, 4, 4, seed=3) / 5
@@ -150,3 +152,64 @@ def test_single_precision():
         sections = light_solution(unit=1e-7).cross_sections()
     assert sections.extinction.dtype == np.float32
     assert_close(np.array(sections, float) / 1e-14, expected, 1e-4)
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_the_closed_form_of_dipoles_equals_the_translations(vector):
+    positions = packing(3)
+    cluster = Cluster(positions, np.array(K), np.zeros((3, 2)), vector)
+    side = 4 + 2 * vector
+    ours = jax.jit(dipole_matrix)(cluster, np.eye(side)[None]).reshape(3, side, 3, side)
+    for i, j in np.argwhere(1 - np.eye(3)):
+        t = positions[i] - positions[j]
+        if vector:
+            a, b = mx.maxwell.translation_matrix(t, K, kind="SR", lmax=1)
+            expected = np.block([[a, b], [b, a]])
+        else:
+            expected = reference.matrix(1, 1, t, K, "h1")
+        assert_close(ours[i, :, j], expected, 1e-6)  # in single precision
+
+
+def test_the_preconditioner_saves_steps_at_a_resonance_and_changes_nothing_else():
+    """Silicon spheres at their magnetic dipole. The FFT's GMRES has no preconditioner."""
+
+    def amplitude(radius, method):
+        spheres, grid = (
+            scattering.mie_sphere(0.85, radius, 3.5, lmax=3),
+            scattering.Grid((3, 2, 2), 2.6),
+        )
+        solution = solve(spheres, grid, PlaneWave(OBLIQUE, ACROSS), method=method)
+        return solution.coefficients[0, 0, 0].real, solution.steps
+
+    with_slope = jax.jit(jax.value_and_grad(amplitude, has_aux=True), static_argnums=1)
+    (value, steps), slope = with_slope(1.0, "iterative")
+    (expected, _), expected_slope = with_slope(1.0, "direct")
+    assert_close([value, slope], [expected, expected_slope], 1e-8)
+    assert steps < jax.jit(amplitude, static_argnums=1)(1.0, "fft")[1] * 0.6  # it about halves them
+
+
+@pytest.mark.parametrize(
+    ("light", "k", "offset"),
+    [
+        (True, K, [1.2, -1.5, 0.9]),
+        pytest.param(True, 1e-5, [0, 0, 2.1], marks=pytest.mark.slow),
+        pytest.param(False, K, [0, 0, -2.1], marks=pytest.mark.slow),
+        pytest.param(False, 1e-5, [2.1, 0, 0], marks=pytest.mark.slow),
+    ],
+)
+def test_two_spheres_order_by_order_equal_their_dense_matrices(light, k, offset):
+    def observed(radii, offset, dense):
+        spheres = (
+            scattering.mie_sphere(k, radii, 0.3 + 2j, lmax=4)
+            if light
+            else scattering.fluid_sphere(k, radii, 0.4, 0.7, lmax=7)
+        )
+        spheres = TMatrix(spheres.matrix, k, radii) if dense else spheres
+        wave = PlaneWave([OBLIQUE, -OBLIQUE], ACROSS if light else None)
+        solution = solve(spheres, offset * np.arange(2)[:, None], wave, method="direct")
+        pattern = solution.far_field(NORMALS[1])
+        return (pattern.real + 2 * pattern.imag).sum(), solution.coefficients
+
+    program = jax.jit(jax.grad(observed, (0, 1), has_aux=True), static_argnums=2)
+    ours, expected = (program(RADII[:2], np.array(offset, float), dense) for dense in (False, True))
+    jax.tree.map(lambda *both: assert_close(*both, 1e-10), ours, expected)

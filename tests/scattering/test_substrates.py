@@ -178,10 +178,8 @@ def test_derivatives_of_a_tower():
     """One particle is right over the other, where the azimuth has no meaning."""
 
     def coefficients(k, positions, indices, thickness, top):
-        spheres, film = (
-            scattering.mie_sphere(k, 1.0, 2.0, lmax=1),
-            Substrate(indices, thickness, top=top),
-        )
+        spheres = scattering.mie_sphere(k, 1.0, 2.0, lmax=1)
+        film = Substrate(indices, thickness, top=top)
         return solve(
             spheres, positions, PlaneWave([0, 0, -1], [1, 0, 0]), substrate=film
         ).coefficients
@@ -193,10 +191,8 @@ def test_derivatives_of_a_tower():
 @slow
 def test_second_derivatives_and_a_masked_failure():
     def echo(position, index):
-        floor, ball = (
-            Substrate(index[None], densities=[2.0]),
-            scattering.soft_sphere(1.0, 1.0, lmax=0),
-        )
+        floor = Substrate(index[None], densities=[2.0])
+        ball = scattering.soft_sphere(1.0, 1.0, lmax=0)
         return solve(ball, position[None], PlaneWave(DOWN), substrate=floor).coefficients[0, 0]
 
     assert_derivatives(echo, np.array([0, 0, 1.2]), 0.8 + 0.1j)
@@ -209,20 +205,31 @@ def test_second_derivatives_and_a_masked_failure():
     np.testing.assert_array_equal(np.isnan([slope, *values]), [False, False, True])
 
 
+@slow
+def test_the_faintest_loss_is_none():
+    clear, faint = (
+        solve(beads(2 + 0.2j), PAIR, LIGHTS, substrate=Substrate([1.5 + loss]))
+        for loss in (0, 1e-30j)
+    )
+    assert_close(np.stack(faint.cross_sections()), np.stack(clear.cross_sections()))
+    assert_close(faint.far_field(DOWN), clear.far_field(DOWN))
+
+
 def test_refusals():
     glass, ball = Substrate([1.5]), scattering.hard_sphere(1.0, 1.0, lmax=1)
     narrow = GaussianBeam(DOWN, ACROSS, waist=3.0)
     on_gold = solve(beads(2 + 0.2j), PAIR, LIGHTS, substrate=Substrate([0.2 + 3j]))
     for call, message in (
         (lambda: solve(beads(), PAIR - 0.1, LIGHTS, substrate=glass), "cuts the substrate by 0.1"),
-        (lambda: solve(beads(), PAIR - 9, LIGHTS, substrate=glass), "cuts the substrate"),
         (lambda: solve(ball, PAIR, PlaneWave(DOWN), substrate=glass), "needs densities"),
         (lambda: solve(beads(), PAIR, LIGHTS, substrate=SEABED), "takes no densities"),
-        (lambda: solve(beads(), PAIR, Dipole([9, 0, -1], DOWN), substrate=glass), "must lie above"),
+        (lambda: solve(beads(), PAIR, Dipole([9, 0, 0], DOWN), substrate=glass), "an interface"),
         (lambda: solve(beads(), PAIR, PlaneWave([1, 0, 0], [0, 1, 0]), substrate=glass), "grazes"),
         (lambda: solve(beads(), PAIR, narrow, substrate=glass), "travels upward"),
         (lambda: solve(beads(), PAIR, LIGHTS, substrate=glass, method="fmm"), "cannot be combined"),
         (lambda: solve(beads(2 + 0j), PAIR, LIGHTS, substrate=Substrate([2 - 1j])), "gain"),
+        (lambda: solve(beads(), PAIR, LIGHTS, substrate=Substrate([-1.5])), "negative index"),
+        (on_gold.cross_sections, "half-space that absorbs"),
         (lambda: Substrate([1.5, 2.0]), "one thickness fewer"),
         (lambda: Substrate([1.5, 2.0], [-1]), "not negative"),
         (lambda: on_gold.far_field(DOWN), "half-space absorbs"),

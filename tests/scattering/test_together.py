@@ -78,7 +78,7 @@ def lossless_rod():
 
 @partial(jax.jit, static_argnums=0)
 def observed(surroundings, wave, towards, turn, shift, unit):
-    """The amplitude, and the share of the power that is lost, with the whole scene moved."""
+    """The amplitude, and the fraction of the power that is lost, with the whole scene moved."""
     rods = TMatrix(lossless_rod(), 1 / unit, 0.4 * unit).rotate(turn @ TILTS)
     positions, light = (0.5 * PAIR @ turn.T + shift) * unit, PlaneWave(*(wave @ turn.T))
     glass = Substrate([2.0, 1.5], [0.7 * unit], top=shift[2] * unit)

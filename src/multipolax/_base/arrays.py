@@ -1,8 +1,9 @@
 """Small operations on arrays, in the forms that XLA compiles to the fewest and fastest loops."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.tree_util import PyTreeDef
 
 from multipolax._base.platforms import on_cpu
-from multipolax._base.tracing import Parameters, Result
+from multipolax._base.tracing import Parameters, Result, standard_promotion
 from multipolax._base.types import Array
 
 
@@ -29,15 +31,16 @@ def unfused(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
     def separate(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         if not on_cpu():
             return function(*args, **kwargs)
-        results: list[Result] = []
+        outlines: list[tuple[list, PyTreeDef]] = []
 
         def squeezed(operands: dict[int, jax.Array]) -> dict[int, jax.Array]:
-            given = _with_arrays((args, kwargs), operands)
-            results.append(function(*given[0], **given[1]))
-            return _squeezed_arrays(results[0])
+            given = _with_arrays(_outline((args, kwargs)), operands)
+            result = function(*given[0], **given[1])
+            outlines.append(_outline(result))
+            return _squeezed_arrays(result)
 
         arrays = jax.jit(squeezed)(_squeezed_arrays((args, kwargs)))
-        return _with_arrays(results[0], set_xla_metadata(arrays, inlineable="false"))
+        return _with_arrays(outlines[0], set_xla_metadata(arrays, inlineable="false"))
 
     return separate
 
@@ -48,12 +51,17 @@ def _squeezed_arrays(tree: object) -> dict[int, jax.Array]:
     return {at: leaf.squeeze() for at, leaf in leaves if isinstance(leaf, jax.Array)}
 
 
-def _with_arrays(tree: Result, arrays: dict[int, jax.Array]) -> Result:
-    """The tree with these in place of its `_squeezed_arrays`."""
+def _outline(tree: object) -> tuple[list, PyTreeDef]:
+    """Its leaves, with shapes in place of the arrays, so that no tracer outlives its trace."""
     leaves, structure = jax.tree.flatten(tree)
-    for at, array in arrays.items():
-        leaves[at] = array.reshape(leaves[at].shape)
-    return jax.tree.unflatten(structure, leaves)
+    return [leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves], structure
+
+
+def _with_arrays(outline: tuple[list, PyTreeDef], arrays: dict[int, jax.Array]) -> Any:
+    """The tree of an outline, from its `_squeezed_arrays`."""
+    leaves, structure = outline
+    filled = [arrays[at].reshape(leaf) if at in arrays else leaf for at, leaf in enumerate(leaves)]
+    return jax.tree.unflatten(structure, filled)
 
 
 def take(values: Array, positions: Array, axis: int = -1) -> jax.Array:
@@ -72,9 +80,14 @@ def pad_last(array: Array, before: int, after: int) -> jax.Array:
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(before, after)])
 
 
+def matmul(left: Array, right: Array) -> jax.Array:
+    """In full precision, which an accelerator would not take by default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
 def sum_last(values: Array) -> jax.Array:
     """Sum over a long last axis, as a matrix product: XLA compiles a reduction in several parts."""
-    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+    return matmul(values, jnp.ones(values.shape[-1], values.dtype))
 
 
 def real_inner_product(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -104,18 +117,35 @@ def abs_squared(values: jax.Array) -> jax.Array:
     return values.real**2 + values.imag**2
 
 
+def rough_size(values: Array) -> jax.Array:
+    """|Re| + |Im|, which costs a fraction of |values|."""
+    return jnp.abs(values.real) + jnp.abs(values.imag)
+
+
 def times_real(values: jax.Array, weights: Array) -> jax.Array:
-    """Complex values times real weights. XLA would promote them, for three times the arithmetic."""
+    """Values times real weights. XLA would make those complex, for three times the arithmetic."""
+    if not jnp.iscomplexobj(values):
+        return values * weights
     return lax.complex(values.real * weights, values.imag * weights)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def powers(base: jax.Array, number: int) -> jax.Array:
     """base⁰…base^(number−1) along a new first axis, by squaring: one pass, with no loop to run."""
     exponents = np.arange(number).reshape(-1, *[1] * base.ndim)
     result = jnp.ones_like(base, shape=(number, *base.shape))
-    for bit in range((number - 1).bit_length()):
+    # With no step at all it would not depend on the base, unlike its derivative, and upset `vmap`.
+    for bit in range(max((number - 1).bit_length(), 1)):
         result, base = result * jnp.where(exponents >> bit & 1, base, 1), base * base
     return result
+
+
+@powers.defjvp
+@standard_promotion
+def _powers_jvp(number: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    values = powers(*primals, number)
+    exponents = np.arange(number, dtype=values.real.dtype).reshape(-1, *[1] * (values.ndim - 1))
+    return values, exponents * jnp.roll(values, 1, 0) * tangents[0]
 
 
 def power_of_two(exponents: jax.Array) -> jax.Array:
@@ -187,3 +217,8 @@ def largest_in_batch(counts: jax.Array) -> jax.Array:
 
 
 largest_in_batch.def_vmap(lambda size, batched, counts: (largest_in_batch(counts), False))
+
+
+def in_whole_batch(holds: Array) -> jax.Array:
+    """Whether it holds everywhere, over the axes of a `vmap` too."""
+    return largest_in_batch(jnp.asarray(~holds, jnp.int32)) == 0

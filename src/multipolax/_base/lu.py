@@ -5,7 +5,6 @@ such calls at once as it has threads, none is left to do the work, and the progr
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -14,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from multipolax._base.arrays import matmul
 from multipolax._base.tracing import Result, standard_promotion
 
 Factors: TypeAlias = tuple[jax.Array, jax.Array]
@@ -68,9 +68,8 @@ def solved(factors: Factors, transposed: bool, rows: jax.Array) -> jax.Array:
 def divided_from_the_right(rows: jax.Array, matrix: jax.Array) -> jax.Array:
     """rows·matrix⁻¹, with derivatives of every order."""
     factors = factored(lax.stop_gradient(matrix).T)
-    product = partial(jnp.matmul, precision="highest")
     return lax.custom_linear_solve(
-        lambda unknown: product(unknown, matrix),
+        lambda unknown: matmul(unknown, matrix),
         rows,
         lambda _, given: solved(factors, False, given),
         lambda _, given: solved(factors, True, given),

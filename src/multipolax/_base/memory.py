@@ -1,6 +1,7 @@
 """How much memory there is, so that what cannot fit is refused before it is allocated."""
 
 import os
+import warnings
 from math import prod
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import jax
 
 # Taken where the system does not tell its memory.
 _ASSUMED_BYTES = 2**34
+# The last release of JAX that is known to free its products' scratch memory on one thread.
+_LAST_THAT_FREES = (0, 10)
 
 
 def device_bytes() -> int:
@@ -42,3 +45,28 @@ def require_room(what: str, needed: float, remedy: str) -> None:
 def require_room_for_matrices(shape: tuple[int, ...], remedy: str, copies: int = 1) -> None:
     """Refuse to build complex matrices of which this many copies do not fit."""
     require_room(f"A matrix of shape {shape}", copies * complex_bytes(shape), remedy)
+
+
+def warn_if_products_pile_up(what: str) -> None:
+    """On one thread, XLA keeps some kB for each small matrix product until its program ends.
+
+    Either remedy must be set before JAX starts, and halves the speed of such products in the whole
+    process. So it is the user's to choose.
+    """
+    is_affected = jax.__version_info__[:2] > _LAST_THAT_FREES and jax.default_backend() == "cpu"
+    has_remedy = "xla_cpu_experimental_ynn_fusion_type" in os.environ.get("XLA_FLAGS", "")
+    if is_affected and not has_remedy and _cpu_threads() == 1:
+        warnings.warn(
+            f"{what} may run out of memory: on one CPU thread, JAX {jax.__version__} keeps the "
+            "scratch of each matrix product until the program ends. Set the environment variable "
+            "PJRT_NPROC=2 before Python starts, or give the process a second core.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _cpu_threads() -> int:
+    """Those of XLA's pool, which has at least one for each device."""
+    asked = os.environ.get("PJRT_NPROC", os.environ.get("NPROC", ""))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(int(asked) if asked.isdecimal() else cores or 1, jax.local_device_count())

@@ -48,6 +48,12 @@ def parity(lmax: int) -> np.ndarray:
     return alternating_sign(modes(lmax)[0]).astype(np.int8)
 
 
+def is_odd_in_z(lmax: int) -> np.ndarray:
+    """Whether each Y_lm changes sign in the mirror z → −z."""
+    l, m = modes(lmax)
+    return (l + m) % 2 == 1
+
+
 def powers_of_i(lmax: int) -> jax.Array:
     """i^l for each mode."""
     return jnp.asarray(np.array([1, 1j, -1, -1j])[modes(lmax)[0] % 4])
@@ -56,6 +62,13 @@ def powers_of_i(lmax: int) -> jax.Array:
 def per_mode(per_degree: Array) -> jax.Array:
     """Spread (..., lmax+1) values over the modes of each degree."""
     return take(per_degree, modes(per_degree.shape[-1] - 1)[0])
+
+
+def sum_by_degree(of_modes: jax.Array) -> jax.Array:
+    """Sum (..., modes) over the orders of each degree."""
+    lmax = degree_of(of_modes)
+    in_degree = (modes(lmax)[0][:, None] == np.arange(lmax + 1)).astype(of_modes.real.dtype)
+    return jnp.matmul(of_modes, in_degree, precision="highest")
 
 
 def resize(coeffs: Array, lmax: int) -> jax.Array:

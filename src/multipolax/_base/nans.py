@@ -1,8 +1,8 @@
 """NaN in the bad elements of a batch, in such a way that a user can mask it.
 
-A traced bad value is replaced by a harmless stand-in, and the result is set to NaN afterwards. In
-reverse mode only a cotangent that is not zero becomes NaN. So a NaN reaches a gradient only through
-a result that is used.
+A traced invalid value is replaced by a harmless stand-in, and the result is set to NaN afterwards.
+In reverse mode only a cotangent that is not zero becomes NaN. So a NaN reaches a gradient only
+through a result that is used.
 """
 
 import jax
@@ -22,6 +22,11 @@ def nan_unless(values: Array, valid: Array | bool, rank: int = 0) -> jax.Array:
     valid = valid[(None,) * (values.ndim - valid.ndim)]
     values = jnp.asarray(values)[(None,) * (valid.ndim - values.ndim)]
     return _bind(values, valid, keep_zeros=False)
+
+
+def tangent_nan_unless(tangent: jax.Array, valid: Array) -> jax.Array:
+    """For a derivative rule: NaN where `valid` is false, unless the tangent there is zero."""
+    return _bind(tangent, jnp.broadcast_to(valid, tangent.shape), keep_zeros=True)
 
 
 @jax.jit  # a bare custom_jvp fails on a NumPy array that `vmap` maps over under jit
@@ -63,7 +68,7 @@ def _eager(values: jax.Array, valid: jax.Array, *, keep_zeros: bool) -> jax.Arra
 def _transpose(cotangent: jax.Array, _: object, valid: jax.Array, *, keep_zeros: bool) -> list:
     if isinstance(cotangent, ad.Zero):
         return [None, None]
-    if ad.is_undefined_primal(valid):  # a solve's verdict on its input; its transpose has its own
+    if ad.is_undefined_primal(valid):  # a solve's check of its input; its transpose has its own
         return [cotangent, None]
     return [_bind(cotangent, valid, keep_zeros=True), None]
 

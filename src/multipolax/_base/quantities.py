@@ -1,9 +1,12 @@
 """The physical quantities that functions take: each is converted, then checked for its value."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
 from multipolax._base import arguments
+from multipolax._base.rounding import rounding_error
 from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, ArrayLike, RotationLike
 from multipolax._base.validity import Validity, element
@@ -78,10 +81,11 @@ def polarization(validity: Validity, value: ArrayLike, direction: Array) -> Arra
     along = abs((e * d).sum(-1))
     validity.require(
         along <= _slack() * abs(e).sum(-1) * abs(d).sum(-1),
-        lambda at: (
+        lambda at, along: (
             f"{element('polarization', at)} is not transverse: |d·e| is {along[at]:.3g}. "
             "Subtract d (d·e) from it."
         ),
+        along,
     )
     return value
 
@@ -101,7 +105,12 @@ def rotation(validity: Validity, value: RotationLike) -> Array:
     return validity.checked("rotation", matrix, demand, is_proper, rank=2, stand_in=np.eye(3))
 
 
+def is_real(value: Array) -> Array:
+    """To rounding. The tables of clear materials list losses as faint as 1e-30."""
+    return abs(value.imag) <= rounding_error(value) * abs(cast(np.ndarray, value).real)
+
+
 def require_lossless(validity: Validity, k: Array, what: str) -> None:
     """Demand a real k for `what`, an observable in the plural."""
     demand = f"real: {what} are defined in a lossless host only. Use the fields instead"
-    validity.checked("k", k, demand, lambda value: value.imag == 0)
+    validity.checked("k", k, demand, is_real)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from multipolax._base.arrays import largest_in_batch
@@ -41,11 +41,14 @@ def series(
     return jax.tree.unflatten(structures[0], results)
 
 
+def among_zeros(rows: jax.Array, places: jax.Array, length: int) -> jax.Array:
+    """A term of a series that fills an array. XLA adds it to the total in place."""
+    return jnp.zeros_like(rows, shape=(length, *rows.shape[1:])).at[places].add(rows, mode="drop")
+
+
 def _bind(term: _Term, *operands: jax.Array) -> list[jax.Array]:
-    term = jax.jit(standard_promotion(term))  # so that it is traced once
-    return _series.bind(
-        *operands, term=term, types=tuple(jax.make_jaxpr(term)(*operands).out_avals)
-    )
+    traced = jax.make_jaxpr(jax.jit(standard_promotion(term)))(*operands)
+    return _series.bind(*operands, term=jaxpr_as_fun(traced), types=tuple(traced.out_avals))
 
 
 def _zeros(kind: jax.core.ShapedArray) -> jax.Array:

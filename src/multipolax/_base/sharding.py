@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce, wraps
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,16 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from multipolax._base.tracing import Parameters, Result, is_traced, standard_promotion
+from multipolax._base.types import Array
 
 Pytree = TypeVar("Pytree")
+
+
+class Device(NamedTuple):
+    """One of those that split a sum. By default it is alone."""
+
+    number: Array | int = 0
+    total: Array | int = 1
 
 
 def _explicit_axes(array: object) -> tuple:
@@ -33,7 +41,7 @@ def replicated(tree: Pytree) -> Pytree:
 def on_each_device(
     function: Callable[..., Result], depth: int, arrays: Sequence[jax.Array], shared: object = ()
 ) -> Result:
-    """`function(shared, *arrays)` on each device's share of `depth` broadcasting batch axes.
+    """`function(shared, *arrays)` on each device's part of `depth` broadcasting batch axes.
 
     The function may not close over arrays: those that every device needs whole go into `shared`.
     """

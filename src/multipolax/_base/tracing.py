@@ -1,10 +1,12 @@
-"""Living under JAX's transformations: which values are known, and which rules of promotion hold."""
+"""Under JAX's transformations: which values are concrete, and which rules of promotion hold."""
 
 from collections.abc import Callable
 from functools import wraps
+from types import ModuleType
 from typing import ParamSpec, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.types import Array
@@ -18,8 +20,13 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def numpy_for(*values: object) -> ModuleType:
+    """JAX's for traced values. Known ones take NumPy, which compiles nothing."""
+    return jnp if is_traced(values) else np
+
+
 def on_host(value: Array) -> np.ndarray:
-    """A NumPy copy of a known array, on which arithmetic stays known under jit.
+    """A NumPy copy of a concrete array, on which arithmetic stays concrete under jit.
 
     A tracer comes back as it is, and takes the same arithmetic.
     """
@@ -30,8 +37,8 @@ def on_host(value: Array) -> np.ndarray:
     return np.asarray(known)
 
 
-def call_now_if_known(function: Callable[..., Result], *operands: object) -> Result:
-    """Call a jitted function; known operands give NumPy results, even under jit."""
+def call_now_if_concrete(function: Callable[..., Result], *operands: object) -> Result:
+    """Call a jitted function; concrete operands give NumPy results, even under jit."""
     if is_traced(operands):
         return function(*operands)
     with jax.core.eval_context():

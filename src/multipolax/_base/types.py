@@ -6,7 +6,7 @@ from typing import Literal, Protocol, TypeAlias
 import jax
 import numpy as np
 
-# A NumPy array while its value is known, a JAX array or tracer otherwise.
+# A NumPy array while its value is concrete, a JAX array or tracer otherwise.
 Array: TypeAlias = jax.Array | np.ndarray
 # Whatever converts to an array: an array, a scalar, or nested lists and tuples of them.
 ArrayLike: TypeAlias = Array | np.number | complex | Sequence["ArrayLike"]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from multipolax._base.arrays import ceil_div, take, unfused
+from multipolax._base.arrays import ceil_div, take, times_real, unfused
 from multipolax._base.types import Array, Shape
 
 # XLA's matrix products take microseconds to set up. Written out, a sum is faster if it has at most
@@ -22,30 +22,35 @@ _WRITTEN_OUT = 17
 SHORTEST_RUN = 8
 
 
-def _sum_of_terms(term: Callable[..., jax.Array], table: np.ndarray, padding: int = 0) -> jax.Array:
-    """Σ term(n, table[n]), written out. It must vanish for a row of `padding`.
+def _sum_over_slots(
+    term: Callable[[Array, jax.Array], jax.Array], table: np.ndarray, stack: jax.Array
+) -> jax.Array:
+    """Σ term(table[n], stack[:, n : n + 1]), written out. A term is linear in the stack.
 
     XLA runs such a sum three times as fast as a reduction.
     """
+    term = jax.jit(term)  # so that it is traced and lowered once
+
+    def piece(rows: Array, slots: jax.Array) -> jax.Array:
+        return reduce(jnp.add, map(term, rows, jnp.split(slots, len(rows), 1)))
+
     number = len(table)
     fewest = ceil_div(number, _WRITTEN_OUT)
     pieces = min(fewest, fewest + 1, key=lambda count: -number % count)  # the one that pads less
-    size = ceil_div(number, pieces)
-    counter = np.arange(number, dtype=np.uint32)
-
-    def piece(counter: Array, rows: Array) -> jax.Array:
-        return reduce(jnp.add, (term(counter[n], rows[n]) for n in range(size)))
-
-    def in_pieces(array: np.ndarray, filler: int) -> np.ndarray:
-        extra = np.full((pieces * size - number, *array.shape[1:]), filler, array.dtype)
-        return np.concatenate([array, extra]).reshape(pieces, size, *array.shape[1:])
-
     if pieces == 1:
-        return piece(counter, table)
-    cut, piece = (in_pieces(counter, 0), in_pieces(table, padding)), jax.jit(piece)
-    result = jax.eval_shape(piece, *(each[0] for each in cut))
-    start = jnp.zeros(result.shape, result.dtype)
-    return lax.scan(lambda total, rows: (total + piece(*rows), None), start, cut)[0]
+        return piece(table, stack)
+    more = (0, -number % pieces)
+    table = np.pad(table, [more] + [(0, 0)] * (table.ndim - 1))
+    stack = jnp.pad(stack, [(0, 0), more] + [(0, 0)] * (stack.ndim - 2))
+    slots = stack.reshape(len(stack), pieces, -1, *stack.shape[2:])
+    cut = table.reshape(pieces, -1, *table.shape[1:]), slots.swapaxes(0, 1)
+
+    @unfused  # Fused with the slices, it would not be vectorised.
+    def add_piece(total: jax.Array, given: tuple) -> tuple[jax.Array, None]:
+        return total + piece(*given), None
+
+    result = jax.eval_shape(term, table[0], stack[:, :1])
+    return lax.scan(add_piece, jnp.zeros(result.shape, result.dtype), cut)[0]
 
 
 def spread_rows(table: jax.Array, positions: np.ndarray, columns: Shape) -> jax.Array:
@@ -61,24 +66,32 @@ def spread_rows(table: jax.Array, positions: np.ndarray, columns: Shape) -> jax.
 
 @unfused
 def sparse_product(matrix: sparse.sparray, tile: jax.Array) -> jax.Array:
-    """Apply a complex matrix with few entries a row to [row, part, ...]."""
+    """Apply a complex matrix with few entries a row to [row, part, ...].
+
+    The two parts may come joined, as one complex part. In the result they are apart.
+    """
+    if jnp.iscomplexobj(tile):
+        product = sum_of_gathers(matrix, tile)
+        return jnp.concatenate([product.real, product.imag], 1)
     if not np.any(matrix.imag.data):
-        return sum_of_gathers(matrix, tile)
+        return sum_of_gathers(matrix.real, tile)
     real = sparse.kron(matrix.real, np.eye(2)) + sparse.kron(matrix.imag, [[0, -1], [1, 0]])
     return sum_of_gathers(real, tile.reshape(-1, *tile.shape[2:])).reshape(-1, *tile.shape[1:])
 
 
 def sum_of_gathers(matrix: sparse.sparray, tile: jax.Array) -> jax.Array:
-    """Apply the real part of a sparse matrix to [row, ...], with one gather for each term."""
-    entries = sparse.csr_array(matrix.real, copy=True)
+    """Apply a sparse matrix to [row, ...], with one gather for each term."""
+    entries = sparse.csr_array(matrix, copy=True)
     entries.eliminate_zeros()
     lengths = np.diff(entries.indptr)
 
     def term(number: int) -> jax.Array:
         at = np.where(number < lengths, entries.indptr[:-1] + number, entries.nnz)
-        weights = np.append(entries.data, 0)[at].astype(tile.dtype)
+        weights = np.append(entries.data, 0)[at].reshape(-1, *[1] * (tile.ndim - 1))
         gathered = take(tile, np.append(entries.indices, 0)[at], 0)
-        return gathered * weights.reshape(-1, *[1] * (tile.ndim - 1))
+        if not weights.imag.any():
+            return times_real(gathered, weights.real.astype(tile.real.dtype))
+        return gathered * weights.astype(tile.dtype)
 
     return reduce(jnp.add, map(term, range(max(lengths.max(), 1))))
 
@@ -94,26 +107,34 @@ def stacked_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
 @unfused
 def _written_out_product(matrices: np.ndarray, stack: jax.Array) -> jax.Array:
     columns = matrices.transpose(2, 0, 1)[(..., *[None] * (stack.ndim - 2))]
-    return _sum_of_terms(lambda n, column: column * lax.dynamic_index_in_dim(stack, n, 1), columns)
+    return _sum_over_slots(jnp.multiply, columns, stack)
 
 
 @unfused
 def varying_product(values: jax.Array, entries: np.ndarray, vectors: jax.Array) -> jax.Array:
-    """Matrices that vary over the batch, times [bin, slot, column, batch].
+    """Matrices that vary over the batch, times [bin, slot, vector, part, column, batch].
 
-    Entry [bin, slot out, slot in] is that row of the values [entry, part, batch], whose last row is
-    zero. The result is [bin, slot, part, column, batch]. With an index for every column, XLA reads
-    the values in place and stores no matrices.
+    Entry [bin, slot out, slot in] is that row of the values [entry, part, batch]. With an index for
+    every column, XLA reads the values in place and stores no matrices. The result has its parts
+    joined: the loop is bound by its loads, and one that gives both parts needs half as many.
     """
     parts, table = values.shape[1], values.reshape(-1, values.shape[2])
-    shape = (*entries.shape[:2], parts, vectors.shape[2])
-    positions = parts * entries[..., None, None] + np.arange(parts, dtype=np.int32)[:, None]
+    shape = (*entries.shape[:2], vectors.shape[2], vectors.shape[4])
 
-    def term(n: jax.Array, positions: Array) -> jax.Array:
-        column = take(table, jnp.broadcast_to(positions, shape), 0)
-        return column * lax.dynamic_index_in_dim(vectors, n, 1)[:, :, None]
+    def term(rows: Array, slot: jax.Array) -> jax.Array:
+        entry = [take(table, jnp.broadcast_to(rows + part, shape), 0) for part in range(parts)]
+        return _product_of_parts(entry, jnp.unstack(slot, axis=3))
 
-    return _sum_of_terms(term, np.moveaxis(positions, 2, 0), padding=len(table) - 1)
+    rows = parts * np.moveaxis(entries, 2, 0)[..., None, None]
+    return _sum_over_slots(term, rows, vectors)[:, :, :, None]
+
+
+def _product_of_parts(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> jax.Array:
+    """Each factor is its real part, and its imaginary one if it has any."""
+    products = [one * other for one in left for other in right]
+    if len(products) == 4:
+        return lax.complex(products[0] - products[3], products[1] + products[2])
+    return lax.complex(*products) if len(products) == 2 else products[0]
 
 
 def selection(positions: np.ndarray, size: int) -> sparse.sparray:

@@ -29,19 +29,24 @@ def tile_width(lmax: int) -> int:
     return in_cache if on_cpu() else max(in_cache, _ACCELERATOR_ENTRIES // entries)
 
 
-def even_share(total: int, most: int) -> int:
+def widened(width: int, values: jax.Array) -> int:
+    """A tile holds twice as many complex numbers in single precision."""
+    return width * jnp.dtype("complex128").itemsize // values.dtype.itemsize
+
+
+def even_size(total: int, most: int) -> int:
     """A tile size of at most about `most` that covers `total` with little overlap."""
-    share = ceil_div(total, ceil_div(total, most))
-    return min(total, share if most < _REGISTER else ceil_div(share, _REGISTER) * _REGISTER)
+    size = ceil_div(total, ceil_div(total, most))
+    return min(total, size if most < _REGISTER else ceil_div(size, _REGISTER) * _REGISTER)
 
 
 def tile_shape(shape: tuple[int, ...], width: int) -> tuple[int, int]:
     """About `width` vectors, with a long innermost axis: the batch, or else the columns."""
     batch, columns = shape[:2]
     if batch < min(columns, 2 * _REGISTER):
-        return 1, even_share(columns, max(width, 4 * _REGISTER))
+        return 1, even_size(columns, max(width, 4 * _REGISTER))
     columns = ceil_div(columns, ceil_div(columns, _MOST_COLUMNS))
-    return even_share(batch, max(width // columns, min(width, 8 * _REGISTER))), columns
+    return even_size(batch, max(width // columns, min(width, 8 * _REGISTER))), columns
 
 
 def tiled(

@@ -17,11 +17,13 @@ from scipy import sparse
 from multipolax._base.arrays import take, unfused
 from multipolax._base.ladders import STEPS, ladder_weight
 from multipolax._base.modes import degree_of, index, mode_count, modes
+from multipolax._base.sharding import Device
 from multipolax._base.types import Array
 from multipolax._operators.products import selection, sum_of_gathers
 from multipolax._operators.real_basis import real_basis
 from multipolax._operators.rotation import euler
-from multipolax.fmm._loops import add_rows, piece_of, read_rows, strided_loop
+from multipolax._operators.rows import add_rows, read_rows
+from multipolax.fmm._loops import piece_of, strided_loop
 from multipolax.fmm._near import derivatives
 from multipolax.fmm._tree import Plan, Side
 from multipolax.special._bessel import normalised_bessel
@@ -41,7 +43,7 @@ def multipoles_of(
     rows: int,
 ) -> jax.Array:
     """What the points of each box add to its multipole expansion, [box, row, column]."""
-    padded = jnp.pad(moments, [(0, 1), (0, 0), (0, 0)])
+    padded = jnp.pad(moments, [Device(), (0, 0), (0, 0)])
     odd = (2 * modes(degree)[0] + 1).astype(plan.sizes.dtype)[:, None]
 
     def add(
@@ -101,7 +103,7 @@ def _over_groups(
         waves = _regular_waves(degree, offsets, None if k is None else k * sizes[:, None])
         return add(total, members, boxes, waves, sizes)
 
-    return strided_loop(0, side.used, width, (0, 1), step, total)
+    return strided_loop(0, side.used, width, Device(), step, total)
 
 
 def _product(axes: str, waves: jax.Array, values: jax.Array) -> jax.Array:

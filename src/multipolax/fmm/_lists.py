@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.types import Array, Shape
@@ -12,7 +11,7 @@ from multipolax.fmm._octree import REACH, Octree, Points, ragged
 from multipolax.fmm._tree import Blocks, Plan, Schedule, Side
 
 # A list is made this much longer than it must be, so that it can hold the points' later places.
-_SPARE_SHARE, _SPARE_ENTRIES = 0.5, 64
+_SPARE_FRACTION, _SPARE_ENTRIES = 0.5, 64
 # The lists of passes and of operators have room for this many more levels.
 _SPARE_LEVELS = 2
 # The squared offsets that translations have on one level.
@@ -175,7 +174,7 @@ def with_spare_room(plan: Plan, like: Plan | None) -> Plan:
             return _finished(plan)
 
     def spare(array: Array, more: int | None = None) -> np.ndarray:
-        more = int(_SPARE_SHARE * len(array)) + _SPARE_ENTRIES if more is None else more
+        more = int(_SPARE_FRACTION * len(array)) + _SPARE_ENTRIES if more is None else more
         return _lengthened(array, (len(array) + more,))
 
     def spare_lists(record: Lists) -> Lists:
@@ -186,7 +185,7 @@ def with_spare_room(plan: Plan, like: Plan | None) -> Plan:
 
     schedule = plan.schedule
     room = _SPARE_ENTRIES + _DISTANCES * _SPARE_LEVELS * max(schedule.widths)
-    more = int(_SPARE_SHARE * len(schedule.origins)) + room
+    more = int(_SPARE_FRACTION * len(schedule.origins)) + room
     schedule = replace(
         schedule,
         origins=spare(schedule.origins, more),
@@ -243,4 +242,4 @@ def _finished(plan: Plan) -> Plan:
         schedule, origins=origins, destinations=destinations, operators=firsts[kind] + number
     )
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, replace(plan, schedule=schedule))
+        return jax.device_put(replace(plan, schedule=schedule))  # `asarray` compiles for each shape

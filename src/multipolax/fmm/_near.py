@@ -15,8 +15,10 @@ from jax import lax
 
 from multipolax._base.arrays import unfused
 from multipolax._base.modes import alternating_sign
+from multipolax._base.sharding import Device
 from multipolax._operators.real_basis import split_parts
-from multipolax.fmm._loops import add_rows, axis_first, piece_of, read_rows, strided_loop
+from multipolax._operators.rows import add_rows, axis_first, read_rows
+from multipolax.fmm._loops import piece_of, strided_loop
 from multipolax.fmm._tree import Blocks
 
 # The values of the Green function held at once: 128 kB for each derivative and part.
@@ -53,7 +55,7 @@ def near_sum(
     k: jax.Array | None,
     orders: tuple[int, int],
     directions: tuple[bool, ...],
-    share: tuple[jax.Array, int],
+    device: Device,
 ) -> jax.Array:
     """Σ moments[source, α, column]·∂_source^α ∂_target^β exp(ikr)/r: [target, β, column].
 
@@ -91,7 +93,7 @@ def near_sum(
         return total
 
     total = jnp.zeros_like(moments, shape=(receivers, len(derivatives(orders[1])), columns))
-    return strided_loop(0, near.used, width, share, add_blocks, total)
+    return strided_loop(0, near.used, width, device, add_blocks, total)
 
 
 def _contracted(sums: jax.Array, orders: tuple[int, int], back: bool) -> jax.Array:

@@ -13,8 +13,8 @@ import numpy as np
 # Components of an offset between interacting boxes lie within ± this.
 REACH = 3
 _OCTANTS = np.indices((2, 2, 2)).reshape(3, -1).T
-# Of the pairs of children of two neighbours, about this share is well separated.
-_SEPARATED_SHARE = 0.8
+# Of the pairs of children of two neighbours, about this fraction is well separated.
+_SEPARATED_FRACTION = 0.8
 # The squared offset of a translation of typical cost.
 _TYPICAL_OFFSET = 8
 
@@ -97,7 +97,7 @@ def build_octree(
         # Boxes are split only while their nearest translation keeps clear of their contents.
         child_pairs = with_targets.sum(1)[target] * with_sources.sum(1)[source]
         translations = child_pairs * translation_cost(children.size, np.array(_TYPICAL_OFFSET))
-        splits = _SEPARATED_SHARE * level.point_pairs(level.neighbours) > translations
+        splits = _SEPARATED_FRACTION * level.point_pairs(level.neighbours) > translations
         splits &= (clearance[target] + clearance[source] <= children.size) & (
             children.size >= leaf_sizes[0]
         )

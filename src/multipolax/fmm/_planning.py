@@ -1,6 +1,7 @@
-"""From known points to a `Plan`: an octree, a degree for each translation, and lists to run."""
+"""From concrete points to a `Plan`: an octree, a degree for each translation, and lists to run."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from multipolax.fmm import _lists
 from multipolax.fmm._degrees import any_degrees, cheapest_degrees, few_degrees, work
 from multipolax.fmm._lists import with_spare_room
 from multipolax.fmm._octree import Octree, Points, build_octree
-from multipolax.fmm._tree import Plan, k_reach
+from multipolax.fmm._tree import LOSS_CHANGE, Plan, k_reach
 from multipolax.fmm._truncation import MAX_BOX_DEGREE, Content, Errors, level_errors, passing_degree
 
 # The estimate of the error is a mean, and the error at a few targets may lie this far above it.
@@ -29,6 +30,10 @@ _ROOT_BITS = 6
 _MARGINS_IN_A_BOX = 8
 # Above this |k| times its size, a box needs so high a degree that its points go into its children.
 _LEAF_SIZE_PARAMETER = 4
+# Loss or gain, and not the wavelength, may be to blame if Re k is within this many times Im k.
+_LOSSY = 10
+# Where loss or gain defeats the expansions, a direct sum of up to this many blocks takes over.
+_MOST_BLOCKS = 10**7
 # The numbers in one tile of translations: 128 kB, so that its few copies stay in the cache.
 _TILE_NUMBERS = 2**14
 _LEAST_WIDTH, _MOST_WIDTH = 8, 128
@@ -36,21 +41,8 @@ _LEAST_WIDTH, _MOST_WIDTH = 8, 128
 _ACCELERATOR_WIDENING = 16
 
 
-class Job(NamedTuple):
-    """What a tree is planned for. Radii and lmax are those of sources that are particles."""
-
-    sources: np.ndarray
-    targets: np.ndarray | None
-    k: complex
-    tol: float
-    margin: float
-    profile: "Profile"
-    radii: np.ndarray | None = None
-    lmax: int | None = None
-
-
-class Profile(NamedTuple):
-    """How a kind of sum runs."""
+class CostModel(NamedTuple):
+    """What the parts of a kind of sum cost, and how they are grouped."""
 
     pair_work: float  # of a direct pair, in the unit of `work`
     numbers: int  # real numbers for each mode of an expansion
@@ -60,15 +52,33 @@ class Profile(NamedTuple):
     safety: float = _SAFETY  # by which the estimated error must undercut the tolerance
 
 
-def make_plan(job: Job, like: Plan | None = None) -> tuple[Plan, float]:
+class Problem(NamedTuple):
+    """What a tree is planned for. Radii and lmax are those of sources that are particles."""
+
+    sources: np.ndarray
+    targets: np.ndarray | None
+    k: complex
+    tol: float
+    margin: float
+    costs: CostModel
+    radii: np.ndarray | None = None
+    lmax: int | None = None
+
+
+def make_plan(problem: Problem, like: Plan | None = None) -> tuple[Plan, float]:
     """The plan, in the shapes of `like` if they can hold it, and its cost in direct pairs."""
-    points = _points(job)
+    points = _points(problem)
     tree = min(
-        (_octree(job, points, scale, like) for scale in _root_scales(like)), key=lambda t: t.cost
+        (_octree(problem, points, scale, like) for scale in _root_scales(like)),
+        key=lambda t: t.cost,
     )
-    linked, kept = _boxes_with_expansions(tree, _largest_leaf(job))
-    degrees, allowed = _degrees(job, tree, points, kept, like)
-    level_degrees = _level_degrees(job, tree, kept, degrees)
+    if (chosen := _degrees(problem, tree, points, like)) is None:
+        tree, chosen = _without_translations(problem, tree), ({}, any_degrees()[:1])
+    (linked, kept), (degrees, allowed) = (
+        _boxes_with_expansions(tree, _largest_leaf(problem)),
+        chosen,
+    )
+    level_degrees = _level_degrees(problem, tree, kept, degrees)
     allowed = np.unique([*allowed, max(*level_degrees, *allowed)])
 
     numbers = _numbered(kept)
@@ -80,13 +90,13 @@ def make_plan(job: Job, like: Plan | None = None) -> tuple[Plan, float]:
         if np.isin(number[number >= 0], home).any():
             leaf_degree = max(leaf_degree, degree)
 
-    widths = tuple(_width(degree, job.profile.numbers) for degree in allowed)
-    count = len(job.sources)
+    widths = tuple(_width(degree, problem.costs.numbers) for degree in allowed)
+    count = len(problem.sources)
     plan = Plan(
-        sources=_lists.side(job.sources, home[:count], job.profile.leaf_group),
+        sources=_lists.side(problem.sources, home[:count], problem.costs.leaf_group),
         separate_targets=None
-        if job.targets is None
-        else _lists.side(job.targets, home[count:], job.profile.leaf_group),
+        if problem.targets is None
+        else _lists.side(problem.targets, home[count:], problem.costs.leaf_group),
         centres=np.concatenate(
             [tree.centres(level)[boxes] for level, boxes in zip(tree.levels, kept, strict=True)]
         ),
@@ -99,26 +109,30 @@ def make_plan(job: Job, like: Plan | None = None) -> tuple[Plan, float]:
         schedule=_lists.schedule(
             tree, numbers, degrees, level_degrees, tuple(map(int, allowed)), widths
         ),
-        near=_lists.blocks(tree, points, job.profile.block, job.targets is None, job.lmax is None),
-        radii=job.radii,
+        near=_lists.blocks(
+            tree, points, problem.costs.block, problem.targets is None, problem.lmax is None
+        ),
+        radii=problem.radii,
         size=np.array(tree.levels[0].size),
-        k=np.array(job.k, complex),
-        margin=np.array(job.margin),
-        tol=np.array(job.tol),
+        k=np.array(problem.k, complex),
+        margin=np.array(problem.margin),
+        tol=np.array(problem.tol),
         leaf_degree=leaf_degree,
-        lmax=job.lmax,
+        lmax=problem.lmax,
     )
     return with_spare_room(plan, like), tree.cost
 
 
-def _points(job: Job) -> Points:
-    clearances = job.margin + (np.zeros(len(job.sources)) if job.radii is None else job.radii)
-    if job.targets is None:
-        everywhere = np.ones(len(job.sources), bool)
-        return Points(job.sources, everywhere, everywhere, clearances)
-    positions = np.concatenate([job.sources, job.targets])
-    is_source = np.arange(len(positions)) < len(job.sources)
-    clearances = np.append(clearances, np.full(len(job.targets), job.margin))
+def _points(problem: Problem) -> Points:
+    clearances = problem.margin + (
+        np.zeros(len(problem.sources)) if problem.radii is None else problem.radii
+    )
+    if problem.targets is None:
+        everywhere = np.ones(len(problem.sources), bool)
+        return Points(problem.sources, everywhere, everywhere, clearances)
+    positions = np.concatenate([problem.sources, problem.targets])
+    is_source = np.arange(len(positions)) < len(problem.sources)
+    clearances = np.append(clearances, np.full(len(problem.targets), problem.margin))
     return Points(positions, is_source, ~is_source, clearances)
 
 
@@ -126,7 +140,7 @@ def _root_scales(like: Plan | None) -> Sequence[float]:
     return _ROOT_SIZES if like is None else _ROOT_SIZES[:1]
 
 
-def _octree(job: Job, points: Points, scale: float, like: Plan | None) -> Octree:
+def _octree(problem: Problem, points: Points, scale: float, like: Plan | None) -> Octree:
     low, high = points.positions.min(0), points.positions.max(0)
     extent = (high - low).max() or 1.0
     grain = 2.0 ** (np.floor(np.log2(extent)) - _ROOT_BITS)
@@ -136,35 +150,39 @@ def _octree(job: Job, points: Points, scale: float, like: Plan | None) -> Octree
     # A flat cloud lies a third of the way up, where no level has it on the faces of its boxes.
     corner = np.where(high - low < size / 3, (low + high) / 2 - size / 3, low)
     rounding = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * (abs(corner).max() + size)
-    least_size = max(_MARGINS_IN_A_BOX * job.margin, 2 ** (_ROOT_BITS + 2) * rounding)
+    least_size = max(_MARGINS_IN_A_BOX * problem.margin, 2 ** (_ROOT_BITS + 2) * rounding)
 
     def translation_cost(size: float, squares: np.ndarray) -> np.ndarray:
-        degree = _usual_degree(job, size, np.maximum(squares, 4))
-        return job.profile.numbers * work(degree) / job.profile.pair_work
+        degree = _usual_degree(problem, size, np.maximum(squares, 4))
+        return problem.costs.numbers * work(degree) / problem.costs.pair_work
 
     return build_octree(
         points,
         grain * np.floor(corner / grain),
         size,
-        (least_size, _largest_leaf(job)),
+        (least_size, _largest_leaf(problem)),
         translation_cost,
     )
 
 
-def _usual_degree(job: Job, size: float, squares: np.ndarray) -> np.ndarray:
+def _usual_degree(problem: Problem, size: float, squares: np.ndarray) -> np.ndarray:
     """A guess that serves to shape the tree, fitted to the degrees chosen for a uniform cube."""
-    rate, waves, own = 0.8 / np.sqrt(squares), 0.5 * abs(job.k) * size, min(job.lmax or 0, 1)
-    return np.log(job.tol) / np.log(rate) + waves + own
+    rate, waves, own = (
+        0.8 / np.sqrt(squares),
+        0.5 * abs(problem.k) * size,
+        min(problem.lmax or 0, 1),
+    )
+    return np.log(problem.tol) / np.log(rate) + waves + own
 
 
-def _largest_leaf(job: Job) -> float:
-    return _LEAF_SIZE_PARAMETER / abs(job.k) if job.k else np.inf
+def _largest_leaf(problem: Problem) -> float:
+    return _LEAF_SIZE_PARAMETER / abs(problem.k) if problem.k else np.inf
 
 
 def _boxes_with_expansions(
     tree: Octree, largest_leaf: float
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """On each level, the boxes where points may enter the walk, and all that it passes."""
+    """On each level, the boxes where points may enter the tree, and all on the way between them."""
     linked = [
         np.bincount(level.translated.ravel(), minlength=len(level.cells)) > 0
         for level in tree.levels
@@ -188,11 +206,20 @@ def _numbered(kept: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _degrees(
-    job: Job, tree: Octree, points: Points, kept: list[np.ndarray], like: Plan | None
-) -> tuple[dict[int, dict[int, int]], np.ndarray]:
-    """The degree for each depth and squared offset, and the few degrees that occur."""
-    errors = _errors(job, tree, points)
-    budget = (job.tol / job.profile.safety) ** 2 / min(max(len(errors), 1), _LEVELS_THAT_ADD_UP)
+    problem: Problem, tree: Octree, points: Points, like: Plan | None
+) -> tuple[dict[int, dict[int, int]], np.ndarray] | None:
+    """The degree for each depth and squared offset, and the few that occur; if any will do."""
+    largest = max((level.size for level in tree.levels if len(level.translated)), default=0)
+    if abs(problem.k) * largest > MAX_BOX_DEGREE:
+        return None
+    of_each_k = [_errors(problem, tree, points, k) for k in _hardest_ks(problem, tree)]
+    errors = {
+        depth: first._replace(tails=np.max([each[depth].tails for each in of_each_k], 0))
+        for depth, first in of_each_k[0].items()
+    }
+    budget = (problem.tol / problem.costs.safety) ** 2 / min(
+        max(len(errors), 1), _LEVELS_THAT_ADD_UP
+    )
 
     def choose(allowed: np.ndarray, budget: float) -> dict[int, dict[int, int]] | None:
         chosen = {}
@@ -211,54 +238,71 @@ def _degrees(
     if not errors:
         return {}, any_degrees()[:1]
     if (free := choose(any_degrees(), budget)) is None:
-        raise ValueError(_too_large(job, tree))
+        return None
     each = np.concatenate([list(level.values()) for level in free.values()])
     allowed = few_degrees(
-        each, np.concatenate([level.counts for level in errors.values()]), job.profile.degrees
+        each, np.concatenate([level.counts for level in errors.values()]), problem.costs.degrees
     )
     return choose(allowed, budget) or free, allowed
 
 
-def _errors(job: Job, tree: Octree, points: Points) -> dict[int, Errors]:
+def _errors(problem: Problem, tree: Octree, points: Points, k: complex) -> dict[int, Errors]:
     radii = np.zeros(len(points.positions))
-    if job.radii is not None:
-        radii[: len(job.radii)] = job.radii
-    content = Content(radii, job.lmax or 0, job.lmax or 0 if job.targets is None else 0)
-    k, errors, far = _hardest_k(job, tree), {}, np.full(1, -np.inf)
+    if problem.radii is not None:
+        radii[: len(problem.radii)] = problem.radii
+    content = Content(radii, problem.lmax or 0, problem.lmax or 0 if problem.targets is None else 0)
+    errors, far = {}, np.full(1, -np.inf)
     for depth, level in enumerate(tree.levels):
         far = far[level.parent]
         if len(level.translated):
-            if abs(k) * level.size > MAX_BOX_DEGREE:
-                raise ValueError(_too_large(job, tree))
-            errors[depth], far = level_errors(tree, level, points, content, k, job.margin, far)
+            errors[depth], far = level_errors(tree, level, points, content, k, problem.margin, far)
     return errors
 
 
-def _hardest_k(job: Job, tree: Octree) -> complex:
-    """The largest wavenumber that the tree serves, in the quadrant that the estimates take."""
-    k = complex(abs(job.k.real), abs(job.k.imag))
-    return k + float(k_reach(np.array(k), np.array(tree.levels[0].size))) * (k / abs(k) if k else 1)
-
-
-def _too_large(job: Job, tree: Octree) -> str:
-    wavelengths = abs(job.k) * tree.levels[0].size / (2 * np.pi)
-    return (
-        f"No tree can be planned for a region {wavelengths:.3g} wavelengths across at tol = "
-        f"{job.tol:.1e}: its largest boxes would need a degree above {MAX_BOX_DEGREE}. Split the "
-        "region, raise tol, or lower the margin."
+def _hardest_ks(problem: Problem, tree: Octree) -> list[complex]:
+    """The shortest waves that the tree serves; if they decay, with the least and the most loss."""
+    size = tree.levels[0].size
+    reach = float(k_reach(np.array(problem.k), np.array(size)))
+    k, more_loss = (
+        complex(abs(problem.k.real) + reach, problem.k.imag),
+        min(reach, LOSS_CHANGE / size),
     )
+    return [k] if abs(k.imag) * size < 1 else [k - 1j * more_loss, k + 1j * more_loss]
+
+
+def _without_translations(problem: Problem, tree: Octree) -> Octree:
+    """The root alone, in place of a tree that no degree serves because of its loss or gain."""
+    root = tree.levels[0]
+    pairs, decay = float(root.sources[0] * root.targets[0]), abs(problem.k.imag) * root.size
+    if decay < max(1, abs(problem.k.real) * root.size / _LOSSY):
+        raise ValueError(
+            f"No tree can be planned for a region {abs(problem.k) * root.size / (2 * np.pi):.3g} "
+            f"wavelengths across at tol = {problem.tol:.1e}: its largest boxes would need a degree "
+            f"above {MAX_BOX_DEGREE}. Split the region, raise tol, or lower the margin."
+        )
+    if pairs > _MOST_BLOCKS * prod(problem.costs.block):
+        raise ValueError(
+            f"No tree can be planned at tol = {problem.tol:.1e} for waves that screening, loss or "
+            f"gain changes by exp({decay:.3g}) across the region, and there are too many points "
+            "for a direct sum. Split the region, or leave out the points that are out of reach."
+        )
+    return tree._replace(levels=[root._replace(direct=root.neighbours)], cost=pairs)
 
 
 def _level_degrees(
-    job: Job, tree: Octree, kept: list[np.ndarray], degrees: dict[int, dict[int, int]]
+    problem: Problem, tree: Octree, kept: list[np.ndarray], degrees: dict[int, dict[int, int]]
 ) -> list[int]:
     """What each level's expansions must hold, for its own translations and those above it."""
-    held, reach = [0], job.margin + (0 if job.radii is None else float(job.radii.mean()) / 2)
+    held, reach = (
+        [0],
+        problem.margin + (0 if problem.radii is None else float(problem.radii.mean()) / 2),
+    )
     for depth, level in enumerate(tree.levels[1:], 1):
         passing = 0
         if held[-1] and kept[depth].any():
-            needed = passing_degree(
-                level.size, _hardest_k(job, tree), reach, job.tol / job.profile.safety / _SAFETY
+            tol = problem.tol / problem.costs.safety / _SAFETY
+            needed = max(
+                passing_degree(level.size, k, reach, tol) for k in _hardest_ks(problem, tree)
             )
             passing = min(held[-1], needed)
         held.append(max([passing, *degrees.get(depth, {}).values()]))

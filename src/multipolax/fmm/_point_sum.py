@@ -17,29 +17,36 @@ from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
 from multipolax._base.arrays import binary_exponent, pad_last, power_of_two, take
-from multipolax._base.sharding import summed_over_devices
+from multipolax._base.sharding import Device, summed_over_devices
 from multipolax._base.tangents import sum_present
 from multipolax._base.types import Array, Shape, Tangent
+from multipolax._operators.equation import EquationName
 from multipolax._operators.primitive import apply
-from multipolax._operators.tiling import even_share, tiled
+from multipolax._operators.tiling import even_size, tiled
 from multipolax.fmm._leaves import multipoles_of, values_of
 from multipolax.fmm._near import combined, derivatives, near_sum
+from multipolax.fmm._passes import (
+    Expansions,
+    coaxial_tables,
+    degrees_for_derivatives,
+    local_expansions,
+    rows_of,
+)
 from multipolax.fmm._tree import Plan
-from multipolax.fmm._walk import Physics, coaxial_tables, rows_of, walk
 
-# Densities that share one walk. More would push a tile of translations out of the cache.
+# Densities that go through the tree together. More would push a tile out of the cache.
 _COLUMNS = 4
 
 
 @dataclass(frozen=True)
 class PointSum:
-    """Its geometry is the sources, the targets, k, the share of the work, and the plan's leaves."""
+    """Its geometry is the sources, the targets, k, the device, and the plan's leaves."""
 
-    physics: Physics
+    equation: EquationName
     orders: tuple[int, int]  # of the moments and of the values
     structure: PyTreeDef  # of the plan
     ranks: tuple[int, ...]
-    shares: int
+    devices: int
     backward: bool = False
     k_order: int = 0  # the operator is this derivative in k
 
@@ -48,15 +55,15 @@ class PointSum:
 
     def run(self, coeffs: jax.Array, *geometry: jax.Array) -> jax.Array:
         def one_sum(*arrays: jax.Array) -> jax.Array:
-            columns, sources, targets, k, share, *leaves = (each[0] for each in arrays)
+            columns, sources, targets, k, device, *leaves = (each[0] for each in arrays)
             plan = jax.tree.unflatten(self.structure, leaves)
-            of_k = partial(self._sum, plan, jnp.moveaxis(columns, 0, -1), sources, targets, share)
+            of_k = partial(self._sum, plan, jnp.moveaxis(columns, 0, -1), sources, targets, device)
             for _ in range(self.k_order):
                 of_k = partial(_slope, of_k)
             return jnp.moveaxis(of_k(k), -1, 0)[None]
 
         shape = self.result_shape(coeffs.shape[2:], *(each.shape[1:] for each in geometry))
-        return tiled(one_sum, (1, even_share(coeffs.shape[1], _COLUMNS)), shape, coeffs, *geometry)
+        return tiled(one_sum, (1, even_size(coeffs.shape[1], _COLUMNS)), shape, coeffs, *geometry)
 
     def _sum(
         self,
@@ -64,18 +71,22 @@ class PointSum:
         moments: jax.Array,
         sources: jax.Array,
         targets: jax.Array,
-        share: jax.Array,
+        device: jax.Array,
         k: jax.Array,
     ) -> jax.Array:
-        wavenumber = None if self.physics.equation == "laplace" else k
+        wavenumber = None if self.equation == "laplace" else k
         sides = (plan.sources, plan.targets)[:: -1 if self.backward else 1]
-        degree, rows = plan.leaf_degree + self.physics.extra_degrees, rows_of(plan, self.physics)
+        extra_degrees = degrees_for_derivatives(plan, sum(self.orders))
+        expansions = Expansions(self.equation, extra_degrees=extra_degrees)
+        degree, rows = plan.leaf_degree + extra_degrees, rows_of(plan, expansions)
         multipoles = multipoles_of(
             plan, sides[0], sources, moments, wavenumber, self.orders[0], degree, rows
         )
-        tables = coaxial_tables(plan, self.physics, k)
-        local = walk(plan, self.physics, tables, multipoles, self.backward, (share, self.shares))
-        near = self._near(plan, moments, sources, targets, share, wavenumber)
+        tables = coaxial_tables(plan, expansions, k)
+        local = local_expansions(
+            plan, expansions, tables, multipoles, self.backward, Device(device, self.devices)
+        )
+        near = self._near(plan, moments, sources, targets, device, wavenumber)
         return values_of(plan, sides[1], targets, local, wavenumber, self.orders[1], degree, near)
 
     def _near(
@@ -84,7 +95,7 @@ class PointSum:
         moments: jax.Array,
         sources: jax.Array,
         targets: jax.Array,
-        share: jax.Array,
+        device: jax.Array,
         k: jax.Array | None,
     ) -> jax.Array:
         """In units near the tree's size, so that high powers of a distance stay in range."""
@@ -108,7 +119,7 @@ class PointSum:
             scaled_k,
             self.orders,
             directions,
-            (share, self.shares),
+            Device(device, self.devices),
         )
         return sums * after * (shrink / (4 * np.pi))
 
@@ -152,7 +163,7 @@ class PointSum:
 
 def point_sum(
     plan: Plan,
-    physics: Physics,
+    equation: EquationName,
     orders: tuple[int, int],
     mesh: Mesh | None,
     moments: jax.Array,
@@ -160,15 +171,15 @@ def point_sum(
 ) -> jax.Array:
     """Moments (..., sources, α) to values (..., targets, β), given the sources, targets and k."""
     leaves, structure = jax.tree.flatten(plan)
-    ranks = 2, 2, 2, 0, 0, *map(jnp.ndim, leaves)  # moments, sources, targets, k, share, leaves
-    operator = PointSum(physics, orders, structure, ranks, 1 if mesh is None else mesh.size)
+    ranks = 2, 2, 2, 0, 0, *map(jnp.ndim, leaves)  # moments, sources, targets, k, device, leaves
+    operator = PointSum(equation, orders, structure, ranks, 1 if mesh is None else mesh.size)
 
-    def one_share(
-        share: jax.Array | int, moments: jax.Array, geometry: tuple, leaves: list
+    def on_device(
+        device: jax.Array | int, moments: jax.Array, geometry: tuple, leaves: list
     ) -> jax.Array:
-        return apply(operator, moments, *geometry, share, *leaves)
+        return apply(operator, moments, *geometry, device, *leaves)
 
-    return summed_over_devices(one_share, mesh, moments, geometry, leaves)
+    return summed_over_devices(on_device, mesh, moments, geometry, leaves)
 
 
 def _slope(function: Callable[[jax.Array], jax.Array], k: jax.Array) -> jax.Array:

@@ -1,7 +1,8 @@
 """The public sums: their checks, then one jitted call."""
 
+from __future__ import annotations
+
 from functools import reduce
-from math import ceil, log
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +17,16 @@ from multipolax._base.tracing import on_host
 from multipolax._base.types import ArrayLike
 from multipolax._base.validity import Validity
 from multipolax._operators.equation import EquationName
-from multipolax.fmm._input import known_options, known_points, point_list
+from multipolax.fmm._input import DEFAULT_TOL, concrete_options, concrete_points, point_list
 from multipolax.fmm._near import combined, derivatives
-from multipolax.fmm._planning import Job, Profile, make_plan
+from multipolax.fmm._passes import Expansions, degrees_for_derivatives, rows_of
+from multipolax.fmm._planning import CostModel, Problem, make_plan
 from multipolax.fmm._point_sum import point_sum
 from multipolax.fmm._tree import Tree, plans_of, require_planned_k, require_planned_places, tree_of
-from multipolax.fmm._walk import Physics, rows_of
 
-DEFAULT_TOL = 1e-6
-# A derivative multiplies the error by about the degree, and each degree more divides it by this.
-_GAIN_PER_DEGREE = 2.1
 # Measured on one core: the work of a direct pair, which serves both of its points.
-_LAPLACE = Profile(pair_work=7, numbers=1, leaf_group=16, block=(16, 64), degrees=4)
-_HELMHOLTZ = Profile(pair_work=18, numbers=2, leaf_group=16, block=(16, 64), degrees=4)
+_LAPLACE = CostModel(pair_work=7, numbers=1, leaf_group=16, block=(16, 64), degrees=4)
+_HELMHOLTZ = CostModel(pair_work=18, numbers=2, leaf_group=16, block=(16, 64), degrees=4)
 
 
 @public
@@ -41,7 +39,7 @@ def plan(
     margin: float = 0.0,
     like: Tree | None = None,
 ) -> Tree:
-    """Plan the tree of a sum. This runs in NumPy, on known values, outside `jit`.
+    """Plan the tree of a sum. This runs in NumPy, on concrete values, outside `jit`.
 
     Args:
         sources: Positions, (sources, 3).
@@ -58,15 +56,15 @@ def plan(
         >>> mx.fmm.laplace(points + 0.005, np.ones(500), tree=tree).shape
         (500,)
     """
-    options = known_options(k, tol, margin)
-    job = Job(
-        known_points("sources", sources),
-        None if targets is None else known_points("targets", targets),
+    options = concrete_options(k, tol, margin)
+    problem = Problem(
+        concrete_points("sources", sources),
+        None if targets is None else concrete_points("targets", targets),
         *options,
         _HELMHOLTZ if options[0] else _LAPLACE,
     )
     earlier = None if like is None else plans_of(like, "like", particles=False)[0]
-    return tree_of(make_plan(job, earlier)[0])
+    return tree_of(make_plan(problem, earlier)[0])
 
 
 @public
@@ -225,7 +223,11 @@ def _sum(
         asked, reached = on_host(quantities.tolerance(validity, tol)), on_host(planned.tol)
         validity.require(
             asked >= reached,
-            lambda _: f"tol is {asked:.1e}, but the tree's is {reached:.1e}. Call plan again.",
+            lambda _, asked, reached: (
+                f"tol is {asked:.1e}, but the tree's is {reached:.1e}. Call plan again."
+            ),
+            asked,
+            reached,
         )
     k = require_planned_k(validity, planned, k)
     sides = zip(
@@ -234,13 +236,12 @@ def _sum(
     places = [require_planned_places(validity, planned, *each) for each in sides]
 
     orders = int(moments.shape[-1] > 1), int(order)
-    per_derivative = ceil(log(planned.schedule.degrees[-1], _GAIN_PER_DEGREE))
-    physics = Physics(equation, extra_degrees=per_derivative * sum(orders))
-    expansions = 2 * len(planned.sizes) * rows_of(planned, physics) * moments.dtype.itemsize
-    require_room("The tree", 2 * expansions, "Raise tol, or split the sum.")
+    expansions = Expansions(equation, extra_degrees=degrees_for_derivatives(planned, sum(orders)))
+    size = 2 * len(planned.sizes) * rows_of(planned, expansions) * moments.dtype.itemsize
+    require_room("The tree", 2 * size, "Raise tol, or split the sum.")
     devices = None if mesh is None else usable_mesh(mesh)
     values = _point_sum(
-        planned, physics, orders, devices, replicated(moments), places[0], places[-1], k
+        planned, equation, orders, devices, replicated(moments), places[0], places[-1], k
     )
     return validity.finish(values, values.ndim, "exp(|Im k|·distance) must fit.", strengths=moments)
 

@@ -1,5 +1,7 @@
 """A planned tree: arrays of fixed shapes that go into a jitted function, and what they serve."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,22 +9,22 @@ from jax import lax
 
 from multipolax._base.arrays import length
 from multipolax._base.nans import substitute
-from multipolax._base.record import Record, pytree, static, unchecked
-from multipolax._base.tracing import call_now_if_known, is_traced, on_host
+from multipolax._base.record import pytree, record, static, unchecked
+from multipolax._base.tracing import call_now_if_concrete, is_traced, numpy_for, on_host
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
 
-# A tree serves wavenumbers within this share of its own, or within 1/size of it, whichever is more.
-_K_SHARE = 0.1
+# A tree serves any k within this fraction of its own, or within 1/size of it if that is more.
+_K_FRACTION = 0.1
 # Their imaginary part may differ by this over the size: the far field's decay changes with it.
-_LOSS_CHANGE = 4
+LOSS_CHANGE = 4
 
 
 @pytree
 class Schedule:
-    """The translations of a walk, in the order in which they run.
+    """The translations of all passes, in the order in which they run.
 
-    Rows 0…boxes−1 of the walk's buffer hold multipole expansions, and the rest local ones.
+    Rows 0…boxes−1 of their buffer hold multipole expansions, and the rest local ones.
     """
 
     origins: Array  # [translation]: the row that it reads
@@ -87,10 +89,10 @@ class Plan:
         return self.separate_targets is None
 
 
-class Tree(Record):
+@record
+class Tree:
     """What `plan` returns: a pytree, to pass into a jitted function as an argument."""
 
-    _dynamic = ("_plan", "_field_plan")
     _plan: Plan
     _field_plan: Plan | None  # from particles to the points of a field
 
@@ -117,22 +119,25 @@ def plans_of(tree: Tree, name: str, particles: bool) -> tuple[Plan, Plan | None]
 
 def k_reach(k: Array, size: Array) -> Array:
     """How far from its planned k a tree serves."""
-    numpy = jnp if is_traced((k, size)) else np
-    return numpy.maximum(_K_SHARE * numpy.abs(k), 1 / size)
+    numpy = numpy_for(k, size)
+    return numpy.maximum(_K_FRACTION * numpy.abs(k), 1 / size)
 
 
 def require_planned_k(validity: Validity, plan: Plan, k: Array) -> Array:
     """k, if the tree serves it; where traced and not served, the planned one."""
     planned, size = on_host(plan.k), on_host(plan.size)
     change = on_host(k) - planned
-    served = (abs(change) <= k_reach(planned, size)) & (abs(change.imag) * size <= _LOSS_CHANGE)
+    served = (abs(change) <= k_reach(planned, size)) & (abs(change.imag) * size <= LOSS_CHANGE)
     validity.require(
         served,
-        lambda _: (
+        lambda _, k, planned, size: (
             f"The tree was planned for k = {planned:.6g}, and serves within "
-            f"{k_reach(planned, size):.3g} of it (Im k within {_LOSS_CHANGE / size:.3g}), but k is "
-            f"{on_host(k):.6g}. Call plan again."
+            f"{k_reach(planned, size):.3g} of it (Im k within {LOSS_CHANGE / size:.3g}), but k is "
+            f"{k:.6g}. Call plan again."
         ),
+        k,
+        planned,
+        size,
     )
     stand_in = plan.k if jnp.iscomplexobj(k) else plan.k.real
     return substitute(k, served, stand_in) if is_traced(served) else k
@@ -147,14 +152,16 @@ def require_planned_places(
             f"The tree was planned for {name} of shape {side.positions.shape}, got "
             f"{positions.shape}. Call plan again."
         )
-    excess = call_now_if_known(_excess, positions, side.positions, plan.margin)
+    excess = call_now_if_concrete(_excess, positions, side.positions, plan.margin)
     within = (excess <= 0).all()
     validity.require(
         within,
-        lambda _: (
+        lambda _, excess, margin: (
             f"{name}[{np.argmin(excess <= 0)}] is not finite, or has left the margin of "
-            f"{float(plan.margin):.3g} about its planned place. Call plan again, with like=tree."
+            f"{margin:.3g} about its planned place. Call plan again, with like=tree."
         ),
+        excess,
+        plan.margin,
     )
     return substitute(positions, within, side.positions) if is_traced(within) else positions
 

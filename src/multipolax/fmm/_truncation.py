@@ -5,6 +5,10 @@ of its box and another at R. Averaged over γ, the terms past a degree have the 
 Σ (2l+1) |j_l|² |h_l|², in units of |k/4π|². The averages over r and R are taken over the tree's own
 points. For a particle, the degrees of its own waves are coupled to those of j and h.
 
+A translation is cut at both ends, and the terms that lie past both cuts count too: for degrees l
+and n, at most (2l+1)(2n+1) |j_l|² |j_n|² |h_l+n|², with h between the two centres. They fall the
+most slowly of all where points lie in the corners of their boxes, as those of a grid do.
+
 Everything is held as a logarithm, since the two factors leave the range of floats.
 """
 
@@ -12,21 +16,27 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from scipy import sparse
 from scipy.special import gammaln, logsumexp
 
-from multipolax.fmm._octree import REACH, Level, Octree, Points
+from multipolax.fmm._octree import Level, Octree, Points
 
 # The most that a box may need. Tables of coaxial coefficients grow as its cube.
 MAX_BOX_DEGREE = 90
 # The series is summed to this degree, by which its terms are negligible.
 _TOP = MAX_BOX_DEGREE + 20
-# Distances are counted in bins of this share of a box's size.
+# Distances are counted in bins of this fraction of a box's size.
 _BIN = 1 / 40
 # Distances between boxes are sampled this many times for each squared offset.
 _SAMPLES = 2048
 # Below this |k| times a box's size, the static limit has been reached.
 _STATIC = 1e-4
+# The log of a squared error that no tolerance allows, and that still leaves room in a float.
+_HOPELESS = 100
+# If all points were in one place, a squared error might exceed its mean by this factor.
+_SCATTER_OF_ONE_BOX = 30
 # In sizes of a box: how far its outer points lie from its centre, and how near the points come
 # that its parent's translations reach.
 _TYPICAL_RADIUS, _PARENTS_REACH = 0.8, 3.0
@@ -40,9 +50,14 @@ class Errors(NamedTuple):
     tails: np.ndarray  # [group, degree]: the squared error of the whole group, over the reference
 
 
+def _with_loss(z: np.ndarray) -> np.ndarray:
+    return z.real + 1j * abs(z.imag)
+
+
 def log_hankel(top: int, z: np.ndarray) -> np.ndarray:
-    """log |h_l(z)|², [l, *z.shape], for Im z ≥ 0."""
-    ratio, logs = -1j + 0 * z, [-2 * (z.imag + np.log(abs(z)))]
+    """log |h_l(z)|², [l, *z.shape]. With gain it is a bound, by that with as much loss."""
+    logs, z = [-2 * (z.imag + np.log(abs(z)))], _with_loss(z)
+    ratio = -1j + 0 * z
     for l in range(top):
         ratio = (2 * l + 1) / z - 1 / ratio
         logs.append(logs[-1] + 2 * np.log(abs(ratio)))
@@ -51,7 +66,7 @@ def log_hankel(top: int, z: np.ndarray) -> np.ndarray:
 
 def _log_bessel(top: int, z: np.ndarray) -> np.ndarray:
     """log |j_l(z)|², [l, *z.shape], by downward recurrence of the ratios."""
-    ratio, ratios = 0 * z, []
+    z, ratio, ratios = _with_loss(z), 0 * z, []
     for l in range(top + int(2 * abs(z).max()) + 10, 0, -1):
         ratio = z / (2 * l + 1 - z * ratio)
         ratios.append(ratio)
@@ -84,16 +99,16 @@ def _log_mean(
     top: int,
     size_parameter: complex,
     distances: np.ndarray,
-    weights: np.ndarray,
+    weights: np.ndarray | float = 1 / _SAMPLES,
 ) -> np.ndarray:
-    """The weighted mean of a squared radial function over distances [group, sample]: [l, group]."""
-    bins = (distances / _BIN).astype(int)
+    """The weighted sum of a squared radial function over distances [group, sample]: [l, group]."""
+    bins, weights = np.broadcast_arrays((distances / _BIN).astype(int), weights)
     first, width = bins.min(), np.ptp(bins) + 1
     flat = (bins - first + width * np.arange(len(bins))[:, None]).ravel()
-    shares = np.bincount(flat, weights.ravel(), width * len(bins)).reshape(-1, width)
+    fractions = np.bincount(flat, weights.ravel(), width * len(bins)).reshape(-1, width)
     logs = function(top, size_parameter * _BIN * (first + np.arange(width) + 0.5))
     with np.errstate(divide="ignore"):
-        return logsumexp(logs[:, None] + np.log(shares / shares.sum(1, keepdims=True)), -1)
+        return logsumexp(logs[:, None] + np.log(fractions), -1)
 
 
 class Content(NamedTuple):
@@ -102,6 +117,16 @@ class Content(NamedTuple):
     radii: np.ndarray
     lmax: int
     target_lmax: int
+
+
+class _End(NamedTuple):
+    """The sources or the targets of a level's translations. Functions are logs of mean squares."""
+
+    strengths: np.ndarray  # [degree] of a particle
+    places: np.ndarray  # of a point for each sampled pair of boxes, [group, sample, 3]
+    inner: np.ndarray  # j about a point's own box, wherever in its margin it lies: [l, group]
+    inner_as_planned: np.ndarray
+    outer: np.ndarray  # h about the other box
 
 
 def level_errors(
@@ -120,60 +145,112 @@ def level_errors(
     """
     size, pairs, centres = level.size, level.translated, tree.centres(level)
     size_parameter = k * size if abs(k * size) > _STATIC else _STATIC + 0j
-    top, slack = _TOP + content.lmax, margin / size
+    top, slack, rng = _TOP + content.lmax, margin / size, np.random.default_rng(0)
     all_squares = (level.offsets(pairs) ** 2).sum(1)
     squares, group, counts = np.unique(all_squares, return_inverse=True, return_counts=True)
+    point_pairs = level.point_pairs(pairs)
+    sampled = np.stack([_sample(rng, level, pairs[group == each]) for each in range(len(counts))])
+    roles = points.is_target, points.is_source
 
-    rng = np.random.default_rng(0)
-    by_group, firsts = np.argsort(group, kind="stable"), np.cumsum(counts) - counts
-    sampled = pairs[
-        by_group[firsts[:, None] + rng.integers(counts[:, None], size=(len(counts), _SAMPLES))]
-    ]
-    sample_weights = level.point_pairs(sampled.reshape(-1, 2)).reshape(len(counts), -1)
-
-    def one_side(end: int, role: np.ndarray, lmax: int) -> tuple[np.ndarray, ...]:
-        """For its points: log strengths, log |j|² about their box, log |h|² about the other."""
-        boxes = np.unique(pairs[:, end])
+    def one_end(end: int, lmax: int) -> _End:
+        boxes, box_of_pair = np.unique(pairs[:, end], return_inverse=True)
         members, owner = tree.members(level, boxes)
-        members, owner = members[role[members]], owner[role[members]]
+        members, owner = members[roles[end][members]], owner[roles[end][members]]
         strengths = _log_strengths(lmax, size_parameter * content.radii[members] / size)
+
+        # A point counts in each group as often as it has partners there.
         own = np.linalg.norm(points.positions[members] - centres[boxes[owner]], axis=1) / size
-        inner = _log_mean(_log_bessel, top, size_parameter, own[None] + slack, np.ones(len(own)))
+        bins = (own / _BIN).astype(int)
+        histograms = sparse.coo_array((np.ones(len(bins)), (owner, bins)))
+        partners = (level.sources, level.targets)[end][pairs[:, 1 - end]]
+        fractions = (sparse.coo_array((partners, (group, box_of_pair))) @ histograms).toarray()
+        fractions, radii = (
+            fractions / fractions.sum(1, keepdims=True),
+            _BIN * (np.arange(bins.max() + 1) + 0.5),
+        )
+        inner = (
+            _log_mean(_log_bessel, top, size_parameter, radii + each, fractions)
+            for each in (slack, 0)
+        )
 
-        held, place = np.bincount(owner), np.searchsorted(boxes, sampled[..., end])
-        chosen = members[(np.cumsum(held) - held)[place] + rng.integers(held[place])]
-        other = np.linalg.norm(points.positions[chosen] - centres[sampled[..., 1 - end]], axis=-1)
-        outer = _log_mean(log_hankel, top, size_parameter, other / size - slack, sample_weights)
-        return strengths, _coupled(inner, strengths), _coupled(outer, strengths)
+        places = points.positions[_some_members(rng, tree, level, sampled[..., end], roles[end])]
+        other = np.linalg.norm(places - centres[sampled[..., 1 - end]], axis=-1)
+        outer = _log_mean(log_hankel, top, size_parameter, other / size - slack)
+        return _End(strengths, places, *(_coupled(each, strengths) for each in (*inner, outer)))
 
-    target, source = (
-        one_side(0, points.is_target, content.target_lmax),
-        one_side(1, points.is_source, content.lmax),
-    )
-    terms = np.logaddexp(source[1] + target[2], target[1] + source[2])
-    terms += np.log(2 * np.arange(_TOP + 1) + 1)[:, None]
-    tails = np.logaddexp.accumulate(terms[:0:-1])[::-1][: MAX_BOX_DEGREE + 1].T
-
-    # The squared field between two points at each distance, and what each box so receives.
+    target, source = one_end(0, content.target_lmax), one_end(1, content.lmax)
     least = max(1, 2 * content.radii.max(initial=0) / size)
-    distances = np.maximum(np.sqrt(np.arange(3 * REACH**2 + 1)), least)
-    at_target = _coupled(log_hankel(top, size_parameter * distances), target[0])
-    fields = logsumexp(at_target[: content.lmax + 1] + source[0][:, None], 0)
-    unit = 2 * np.log(abs(size_parameter) / size) + fields[0]  # the same on every level
-    relative = np.exp(fields - fields[0])
+    unit = 2 * np.log(abs(size_parameter) / size)  # which makes fields alike on every level
 
-    def received(pairs: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        each = level.sources[pairs[:, 1]] * relative[squares]
-        with np.errstate(divide="ignore"):
-            return np.log(np.bincount(pairs[:, 0], each, len(centres))) + unit
+    def mean_field(offsets: np.ndarray) -> np.ndarray:
+        """The log of its square between pairs [group, sample, 3].
 
-    far = np.logaddexp(inherited, received(pairs, all_squares))
-    near = received(level.neighbours, (level.offsets(level.neighbours) ** 2).sum(1).clip(1))
-    boxes = np.unique(pairs[:, 0])
-    reference = logsumexp(np.logaddexp(far, near)[boxes], b=level.targets[boxes])
-    group_pairs = np.log(np.bincount(group, level.point_pairs(pairs)))[:, None]
-    errors = np.exp(tails + group_pairs + unit - fields[0] - reference)
+        Near pairs count as a box apart, but with their own decay; coincident ones not at all.
+        """
+        distances = np.linalg.norm(offsets, axis=-1) / size
+        counted_at = np.maximum(distances, least)
+        factors = (distances > 0) * np.exp(2 * size_parameter.imag * (counted_at - distances))
+        hankel = _log_mean(log_hankel, top, size_parameter, counted_at, factors / _SAMPLES)
+        at_target = _coupled(hankel, target.strengths)[: content.lmax + 1]
+        return logsumexp(at_target + source.strengths[:, None], 0) + unit
+
+    fields = mean_field(target.places - source.places)
+    fractions = level.sources[pairs[:, 1]] * np.exp(fields - fields.max())[group]
+    with np.errstate(divide="ignore"):
+        received = np.log(np.bincount(pairs[:, 0], fractions, len(centres))) + fields.max()
+    far, boxes = np.logaddexp(inherited, received), np.unique(pairs[:, 0])
+    reference = logsumexp(far[boxes], b=level.targets[boxes])
+    if len(near := level.neighbours[np.isin(level.neighbours[:, 0], boxes)]):
+        ends = zip(_sample(rng, level, near).T, roles, strict=True)
+        here, there = (points.positions[_some_members(rng, tree, level, *each)] for each in ends)
+        of_near = mean_field((here - there)[None])[0] + np.log(level.point_pairs(near).sum())
+        reference = np.logaddexp(reference, of_near)
+
+    tails = _log_tails(target, source, log_hankel(2 * _TOP, size_parameter * np.sqrt(squares)))
+    group_pairs = np.log(np.bincount(group, point_pairs))[:, None]
+    errors = np.exp(np.minimum(tails + group_pairs + unit - reference, _HOPELESS))
+    # Where a few boxes hold most of the points, the error of one sum strays far from its mean.
+    concentration = max((each @ each) / each.sum() ** 2 for each in (level.sources, level.targets))
+    errors *= 1 + _SCATTER_OF_ONE_BOX * concentration
     return Errors(squares, counts, errors), far
+
+
+def _log_tails(target: _End, source: _End, between_centres: np.ndarray) -> np.ndarray:
+    """The mean squared error for one pair of points, [group, degree], given log |h|² [l, group]."""
+    l = np.arange(_TOP + 1)
+    weights = np.log(2 * l + 1)[:, None]
+    terms = np.logaddexp(source.inner + target.outer, target.inner + source.outer)
+    terms += weights
+
+    # The terms past both cuts, by the lesser of their two degrees.
+    at_target, at_source = target.inner_as_planned + weights, source.inner_as_planned + weights
+    both = at_target[:, None] + at_source + between_centres[l[:, None] + l]
+    both = np.where((l[:, None] <= l)[..., None], np.logaddexp(both, both.swapaxes(0, 1)), -np.inf)
+    terms = np.logaddexp(terms, logsumexp(both, 1))
+
+    # With loss the terms of a translation far exceed their sum, and so does their rounding.
+    eps = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+    rounding = (
+        logsumexp(at_target, 0) + logsumexp(at_source, 0) + between_centres[0] + 2 * np.log(eps)
+    )
+    tails = np.logaddexp.accumulate(terms[:0:-1])[::-1][: MAX_BOX_DEGREE + 1]
+    return np.logaddexp(tails, rounding).T
+
+
+def _sample(rng: np.random.Generator, level: Level, pairs: np.ndarray) -> np.ndarray:
+    """Pairs of boxes, each as often as it holds pairs of points."""
+    running = np.cumsum(level.point_pairs(pairs))
+    return pairs[np.searchsorted(running, running[-1] * (1 - rng.random(_SAMPLES)))]
+
+
+def _some_members(
+    rng: np.random.Generator, tree: Octree, level: Level, boxes: np.ndarray, role: np.ndarray
+) -> np.ndarray:
+    """For each of these boxes, one of its sources or targets at random."""
+    having_role = role[tree.order]
+    before = np.append(0, np.cumsum(having_role))
+    first, last = (before[level.start[boxes] + each] for each in (0, level.population[boxes]))
+    return tree.order[having_role][rng.integers(first, last)]
 
 
 def _log_strengths(lmax: int, size_parameters: np.ndarray) -> np.ndarray:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
+from multipolax._base.rounding import rounding_error
 from multipolax.io._hdf5 import contents, load_h5py, numbers, strings, unit_of
-from multipolax.scattering._particles.body import BodyKind
-from multipolax.scattering._particles.diagonal import DiagonalParticle
+from multipolax.io._material import shells_of
+from multipolax.scattering._particles.outline import SIZES, Outline
 from multipolax.scattering._particles.protocol import Particle
 
 if TYPE_CHECKING:
@@ -16,20 +18,18 @@ if TYPE_CHECKING:
 # Our own addition to the geometry group, for a particle whose shape is not known.
 RADIUS = "circumscribing_radius"
 
-# For each shape centred on its origin: its sizes, and its reach from them.
-_SHAPES: dict[str, tuple[tuple[str, ...], Callable[..., float]]] = {
-    "sphere": (("radius",), lambda radius: radius),
-    "spheroid": (("radiusxy", "radiusz"), max),
-    "ellipsoid": (("radiusx", "radiusy", "radiusz"), max),
-    "cylinder": (("radius", "height"), lambda radius, height: np.hypot(radius, height / 2)),
-    "torus": (("radius_major", "radius_minor"), lambda major, minor: major + minor),
-    "cube": (("length",), lambda length: length * 3**0.5 / 2),
-    "rectangular_cuboid": (
-        ("lengthx", "lengthy", "lengthz"),
-        lambda *sides: np.linalg.norm(sides) / 2,
-    ),
+# How far each shape reaches, from its sizes.
+_REACH: dict[str, Callable[..., float]] = {
+    "sphere": lambda radius: radius,
+    "spheroid": max,
+    "ellipsoid": max,
+    "cylinder": lambda radius, height: np.hypot(radius, height / 2),
+    "torus": lambda major, minor: major + minor,
+    "cube": lambda length: length * 3**0.5 / 2,
+    "rectangular_cuboid": lambda *sides: np.linalg.norm(sides) / 2,
 }
-_NAMES = {BodyKind.SPHEROID: "spheroid", BodyKind.CYLINDER: "cylinder"}
+_WITH_AN_AXIS = "spheroid", "cylinder", "torus"
+_MOST_SHELLS = 1024
 
 
 def describe_body(geometry: "h5py.Group", particle: Particle) -> None:
@@ -37,25 +37,65 @@ def describe_body(geometry: "h5py.Group", particle: Particle) -> None:
 
     Beside a shape the format allows only that shape's own sizes, so the radius stands alone.
     """
-    body, radius = particle.body, np.asarray(particle.radius, float)
-    kinds, sizes, orientations = (
-        np.asarray(each.real, float).reshape(radius.size, -1)
-        for each in (body.kind, body.sizes, body.orientation)
+    radius = np.asarray(particle.radius, float)
+    radii, numbers, orientations = (
+        np.asarray(each, float).reshape(radius.size, -1)
+        for each in (radius, particle.outline.numbers, particle.outline.orientation)
     )
-    kind = BodyKind(int(kinds[0, 0]))
-    round_ = isinstance(particle, DiagonalParticle) or (kinds >= BodyKind.ELASTIC_SPHERE).all()
-    if round_ and np.all(radius == radius.flat[0]):
-        geometry["radius"], geometry.attrs["shape"] = radius.flat[0], "sphere"
-    elif kind in _NAMES and all(np.all(each == each[0]) for each in (kinds, sizes, orientations)):
-        geometry.attrs["shape"] = _NAMES[kind]
-        for name, size in zip(_SHAPES[_NAMES[kind]][0], sizes[0], strict=False):
-            geometry[name] = size
-        if np.any(orientations[0] != np.eye(3).ravel()):
-            # The body has an axis, so the last of the angles z, y', z'' is free.
-            x, y, z = orientations[0].reshape(3, 3)[:, 2]
-            geometry["euler_angles"] = [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z), 0]
-    else:
+    shape, shells = list(SIZES)[int(numbers[0, 0])], shells_of(particle.interior)
+    shared = radii, numbers, orientations * (shape != "sphere")
+    if shape == "unknown" or not all(np.all(each == each[0]) for each in shared):
         geometry[RADIUS] = radius
+        return
+    geometry.attrs["shape"] = shape
+    if shape != "sphere":
+        geometry.update(zip(SIZES[shape], numbers[0, 1:], strict=False))
+        if np.any(orientations[0] != np.eye(3).ravel()):
+            geometry["euler_angles"] = _euler_angles(orientations[0].reshape(3, 3), shape)
+    elif shells is not None and len(shells) > 1:
+        geometry["radius"] = np.asarray(particle.interior.radii, float).reshape(radius.size, -1)[
+            0, shells
+        ]
+    else:
+        geometry["radius"] = radius.flat[0]
+
+
+def _euler_angles(orientation: np.ndarray, shape: str) -> list[float]:
+    """About z, y′ and z″. For a body with an axis the last is free."""
+    x, y, z = orientation[:, 2]
+    angles = [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)]
+    rest = Rotation.from_euler("ZY", angles).as_matrix().T @ orientation
+    return [*angles, 0 if shape in _WITH_AN_AXIS else np.arctan2(rest[1, 0], rest[0, 0])]
+
+
+def _shape_of(geometry: "h5py.Group") -> str:
+    label = contents(geometry, "shape", 64) if "shape" in geometry else ""
+    shape = "".join(strings(geometry.attrs.get("shape", label)))
+    if shape not in _REACH:
+        raise ValueError(f"The extent of the shape {shape!r} in {geometry.name} is not known.")
+    return shape
+
+
+def read_outline(
+    geometry: "h5py.Group", radius: np.ndarray, unit: int
+) -> tuple[Outline, np.ndarray]:
+    """With the radii of its shells. It raises unless the shape is known, and fills this radius."""
+    shape = _shape_of(geometry)
+    sizes = [
+        _lengths(geometry, name, _MOST_SHELLS if shape == "sphere" else 1, unit)
+        for name in SIZES[shape]
+    ]
+    outer = np.array([each[-1] for each in sizes])
+    if not np.allclose(_REACH[shape](*outer), radius, rounding_error(radius), 0) or np.any(
+        np.diff(sizes[0]) <= 0
+    ):
+        raise ValueError(f"{geometry.name} is not centred, or its shells are not in order.")
+    outline = Outline.upright(radius.shape, shape, None if shape == "sphere" else outer)
+    if "euler_angles" in geometry:
+        angles = numbers(geometry, "euler_angles", 3).real.ravel()
+        degrees = "".join(strings(geometry["euler_angles"].attrs.get("unit", ""))).startswith("deg")
+        outline = outline.rotated(Rotation.from_euler("ZYZ", angles, degrees).as_matrix())
+    return outline, sizes[0] if shape == "sphere" else radius[..., None]
 
 
 def _lengths(group: "h5py.Group", name: str, most: int, unit: int) -> np.ndarray:
@@ -74,13 +114,11 @@ def _reach(
     offset = max(np.linalg.norm(position - centre) for centre in centres or [np.zeros(3)])
     if RADIUS in geometry:
         return _lengths(geometry, RADIUS, entries, unit) + offset
-    label = contents(geometry, "shape", 64) if "shape" in geometry else ""
-    shape = "".join(strings(geometry.attrs.get("shape", label)))
-    if shape not in _SHAPES:
-        raise ValueError(f"The extent of the shape {shape!r} in {geometry.name} is not known.")
-    names, reach = _SHAPES[shape]
+    shape = _shape_of(geometry)
     # A layered body lists a size for each layer.
-    radius = reach(*(_lengths(geometry, name, 1024, unit).max() for name in names))
+    radius = _REACH[shape](
+        *(_lengths(geometry, name, _MOST_SHELLS, unit).max() for name in SIZES[shape])
+    )
     return np.array([radius + offset])
 
 

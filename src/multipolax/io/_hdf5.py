@@ -6,21 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from multipolax._base.extras import optional_module
 from multipolax._base.types import ArrayLike, Shape
-from multipolax.io._units import decades
+from multipolax._base.units import decades
 
 if TYPE_CHECKING:
     import h5py
 
 
 def load_h5py() -> ModuleType:
-    try:
-        import h5py
-    except ImportError as error:
-        raise ImportError(
-            "tmat.h5 files need h5py. Run `pip install h5py`, or install the `io` extra."
-        ) from error
-    return h5py
+    return optional_module("h5py", "A tmat.h5 file", "io")
 
 
 def strings(value: ArrayLike | str | bytes) -> list[str]:

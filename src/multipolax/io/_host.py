@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from multipolax._base.types import ArrayLike, Shape
+from multipolax._base.types import ArrayLike
 from multipolax.io._hdf5 import numbers, per_frequency
 
 if TYPE_CHECKING:
@@ -63,7 +63,10 @@ def host_to_write(k: np.ndarray, index: ArrayLike | None, permeability: ArrayLik
     return Host(vacuum.real, epsilon, mu if mu.imag.any() else mu.real)
 
 
-def read_host_index(file: "h5py.File", batch: Shape) -> np.ndarray:
+def read_host(file: "h5py.File", vacuum_wavenumber: np.ndarray) -> tuple[Host, np.ndarray]:
+    """With its index."""
+    batch = vacuum_wavenumber.shape
+
     def parameter(name: str, default: int) -> np.ndarray:
         path = f"embedding/{name}"
         values = numbers(file, path, prod(batch)) if path in file else np.array(default, complex)
@@ -79,11 +82,16 @@ def read_host_index(file: "h5py.File", batch: Shape) -> np.ndarray:
         )
     if "embedding/relative_permittivity" not in file:
         if "embedding/refractive_index" in file:
-            return parameter("refractive_index", 1)
+            index = parameter("refractive_index", 1)
+            permeability = (
+                index * parameter("relative_impedance", 1)
+                if "embedding/relative_impedance" in file
+                else 1 + 0 * index
+            )
+            return Host(vacuum_wavenumber, index * index / permeability, permeability), index
         warnings.warn(
             "The file gives no permittivity or index in /embedding; taking the vacuum's.",
             stacklevel=3,
         )
-    return refractive_index(
-        parameter("relative_permittivity", 1), parameter("relative_permeability", 1)
-    )
+    materials = parameter("relative_permittivity", 1), parameter("relative_permeability", 1)
+    return Host(vacuum_wavenumber, *materials), refractive_index(*materials)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import h5py
 
 _HALF = 0.5**0.5
-# The shares of M and N in the wave of each label.
+# The fractions of M and N in the wave of each label.
 _PARITY = dict.fromkeys(("magnetic", "te", "m"), (1, 0)) | dict.fromkeys(
     ("electric", "tm", "n"), (0, 1)
 )
@@ -51,7 +51,7 @@ def _require_frequency_first(file: "h5py.File", shape: Shape) -> None:
 
 
 def _modes(file: "h5py.File", side: str, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Degrees, orders and shares of M and N for the incident or the scattered axis."""
+    """Degrees, orders and mixtures of M and N for the incident or the scattered axis."""
     names = [f"modes/{name}" for name in ("l", "m", "polarization")]
     names = [f"{name}_{side}" if f"{name}_{side}" in file else name for name in names]
     l, m = (numbers(file, name, size).ravel() for name in names[:2])
@@ -74,17 +74,17 @@ def _modes(file: "h5py.File", side: str, size: int) -> tuple[np.ndarray, np.ndar
             f"/{names[2]} must be electric and magnetic, or positive and negative, "
             f"but holds {sorted(set(labels))}."
         )
-    shares = [basis[label] for label in labels]
-    if len(set(zip(l, m, shares, strict=True))) < size:
+    mixtures = [basis[label] for label in labels]
+    if len(set(zip(l, m, mixtures, strict=True))) < size:
         raise ValueError(f"/modes lists a duplicate {side} mode.")
-    return l.real.astype(int), m.real.astype(int), np.array(shares)
+    return l.real.astype(int), m.real.astype(int), np.array(mixtures)
 
 
-def _to_our_modes(l: np.ndarray, m: np.ndarray, shares: np.ndarray, lmax: int) -> sparse.sparray:
+def _to_our_modes(l: np.ndarray, m: np.ndarray, mixtures: np.ndarray, lmax: int) -> sparse.sparray:
     size = mode_count(lmax) - 1
     rows = index(l, m)[:, None] - 1 + size * np.arange(2)
     return sparse.csr_array(
-        (shares.ravel(), (rows.ravel(), np.repeat(np.arange(len(l)), 2))), (2 * size, len(l))
+        (mixtures.ravel(), (rows.ravel(), np.repeat(np.arange(len(l)), 2))), (2 * size, len(l))
     )
 
 

@@ -1,7 +1,11 @@
 """Reading tmat.h5 files."""
 
+from __future__ import annotations
+
 import os
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING
 
@@ -9,12 +13,14 @@ import numpy as np
 
 from multipolax._base.tracing import is_traced
 from multipolax._base.types import ArrayLike, Shape
-from multipolax.io._geometry import circumscribing_radius
+from multipolax._base.units import FREQUENCY_FORMS, decades
+from multipolax.io._geometry import circumscribing_radius, read_outline
 from multipolax.io._hdf5 import load_h5py, numbers, per_frequency, unit_of
-from multipolax.io._host import read_host_index
+from multipolax.io._host import Host, read_host
+from multipolax.io._material import read_material
 from multipolax.io._matrix import read_matrix
-from multipolax.io._units import FREQUENCY_FORMS, decades
 from multipolax.scattering import TMatrix
+from multipolax.scattering._particles.tmatrix import particle_of, tmatrix_of
 
 if TYPE_CHECKING:
     import h5py
@@ -24,7 +30,7 @@ if TYPE_CHECKING:
 _SUSPECT_RATIO = 1e6
 
 
-def _vacuum_wavenumber(file: "h5py.File", batch: Shape, unit: int) -> np.ndarray:
+def _vacuum_wavenumber(file: h5py.File, batch: Shape, unit: int) -> np.ndarray:
     found = []
     for name, (kind, factor, power) in FREQUENCY_FORMS.items():
         if name in file:
@@ -54,6 +60,21 @@ def _warn_of_units(path: str | os.PathLike, particle: TMatrix) -> None:
         )
 
 
+def _described(file: h5py.File, tmatrix: TMatrix, host: Host, unit: int) -> TMatrix:
+    """With the shape and the material of a lone scatterer, as far as they are understood."""
+    names, particle = [each for each in file if each.startswith("scatterer")], particle_of(tmatrix)
+    if len(names) != 1:
+        return tmatrix
+    radius, scatterer = np.asarray(tmatrix.radius), file[names[0]]
+    shells = radius[..., None]
+    with suppress(ValueError, KeyError, TypeError):
+        outline, shells = read_outline(scatterer["geometry"], radius, unit)
+        particle = replace(particle, outline=outline)
+    with suppress(ValueError, KeyError, TypeError), np.errstate(all="ignore"):
+        particle = replace(particle, interior=read_material(scatterer, host, shells, radius.shape))
+    return tmatrix_of(particle, one_k=radius.ndim == 0)
+
+
 def read_tmat(
     path: str | os.PathLike, *, length_unit: str, radius: ArrayLike | None = None
 ) -> TMatrix:
@@ -80,12 +101,15 @@ def read_tmat(
         with hdf5.File(path, "r") as file:
             matrix = read_matrix(file)
             batch = matrix.shape[:-4]
-            k = _vacuum_wavenumber(file, batch, unit) * read_host_index(file, batch)
+            host, index = read_host(file, _vacuum_wavenumber(file, batch, unit))
+            k = host.vacuum_wavenumber * index
             if radius is None:
                 radius = per_frequency(
                     "The radius", circumscribing_radius(file, prod(batch), unit), batch
                 )
             particle = TMatrix(matrix, k if k.imag.any() else k.real, radius)
+            if not is_traced(particle) and particle.radius.shape == batch:
+                particle = _described(file, particle, host, unit)
     except (OSError, RuntimeError, KeyError) as error:
         raise ValueError(
             f"{os.fspath(path)} is truncated, damaged or no HDF5 file: {error}"

@@ -1,5 +1,7 @@
 """Writing tmat.h5 files."""
 
+from __future__ import annotations
+
 import os
 import shutil
 import uuid
@@ -13,11 +15,12 @@ import numpy as np
 from multipolax._base.modes import modes
 from multipolax._base.tracing import is_traced
 from multipolax._base.types import ArrayLike
+from multipolax._base.units import decades
 from multipolax._base.version import __version__
 from multipolax.io._geometry import describe_body
 from multipolax.io._hdf5 import load_h5py
 from multipolax.io._host import host_to_write
-from multipolax.io._units import decades
+from multipolax.io._material import write_material
 from multipolax.scattering import TMatrix
 from multipolax.scattering._particles.tmatrix import particle_of
 
@@ -97,6 +100,7 @@ def write_tmat(
         geometry = file.create_group("scatterer/geometry")
         geometry.attrs["unit"] = unit
         describe_body(geometry, particle)
+        write_material(file["scatterer"], particle.interior, host)
         computation = file.create_group("computation")
         computation.attrs.update(
             software=f"multipolax={__version__}, jax={jax.__version__}, h5py={h5py.__version__}",

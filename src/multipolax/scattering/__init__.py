@@ -3,12 +3,12 @@
 Materials are relative to the host, whose wavenumber is k. Loss is Im k > 0 and Im index > 0.
 """
 
-from multipolax.scattering._couplings.grid import Grid
-from multipolax.scattering._couplings.lattice import Lattice
-from multipolax.scattering._couplings.substrate import Substrate
-from multipolax.scattering._couplings.tree_plan import plan
+from multipolax.scattering._arrangements.grid import Grid
+from multipolax.scattering._arrangements.lattice import Lattice
+from multipolax.scattering._media.substrate import Substrate
 from multipolax.scattering._observables.diffraction import Diffraction
 from multipolax.scattering._observables.solution import Solution
+from multipolax.scattering._particles.averages import CrossSections
 from multipolax.scattering._particles.shapes.bodies import (
     conducting_body,
     dielectric_body,
@@ -28,13 +28,17 @@ from multipolax.scattering._particles.spheres import (
     mie_sphere,
     soft_sphere,
 )
-from multipolax.scattering._particles.tmatrix import CrossSections, TMatrix
+from multipolax.scattering._particles.tmatrix import TMatrix
+from multipolax.scattering._resonances.resonances import resonances
+from multipolax.scattering._resonances.result import Resonances
+from multipolax.scattering._solver.background import background
 from multipolax.scattering._solver.cluster_tmatrix import cluster_tmatrix
+from multipolax.scattering._solver.plan import plan
 from multipolax.scattering._solver.solve import solve
 from multipolax.scattering._sources.beam import GaussianBeam
+from multipolax.scattering._sources.kinds import Superposition
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
-from multipolax.scattering._sources.superposition import Superposition
 
 __all__ = [
     "CrossSections",
@@ -46,12 +50,14 @@ __all__ = [
     "Lattice",
     "PlaneWave",
     "PointSource",
+    "Resonances",
     "Solution",
     "Spheroid",
     "StarShape",
     "Substrate",
     "Superposition",
     "TMatrix",
+    "background",
     "cluster_tmatrix",
     "conducting_body",
     "conducting_sphere",
@@ -64,6 +70,7 @@ __all__ = [
     "layered_sphere",
     "mie_sphere",
     "plan",
+    "resonances",
     "soft_body",
     "soft_sphere",
     "solve",

@@ -1,19 +1,36 @@
 """Where the particles are: all that a coupling or an incident wave knows of them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from multipolax._base.arrays import power_of_two
 from multipolax._base.modes import per_mode
 from multipolax._base.record import pytree, static
+from multipolax._base.types import Array
 from multipolax.scattering import _balancing as balancing
+
+_ONE = np.ones((), np.int8)  # which widens no other type
+
+
+class Material(NamedTuple):
+    """That of a layer, relative to the top medium; or of a body, relative to its host."""
+
+    refraction: Array = _ONE  # its index
+    density: Array = _ONE  # which for light is 1
+
+    @property
+    def admittance(self) -> Array:
+        """The intensity of a plane wave of amplitude 1."""
+        return self.refraction if self.density is _ONE else self.refraction / self.density
 
 
 @pytree
 class Cluster:
     positions: jax.Array  # (particles, 3)
-    k: jax.Array  # the host's
+    k: jax.Array  # the host's, or among layers the top medium's
     exponents: jax.Array  # of the balancing, (particles, degrees)
     vector: bool = static()
 

@@ -3,15 +3,16 @@
 from typing import Literal, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.ladders import GradientFactors, cartesian, gradient_components
 from multipolax._base.modes import degree_of
 from multipolax._operators.fields.components import to_components
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._cluster import Cluster, Material
 
-# The magnetic field is times the host's impedance, and the velocity times its density and speed.
+# The magnetic field and the velocity come times the top medium's impedance.
 Quantity: TypeAlias = Literal["pressure", "velocity", "electric", "magnetic"]
 # The value of R_00 at its centre, where every other regular wave vanishes.
 MONOPOLE = (4 * np.pi) ** -0.5
@@ -34,7 +35,21 @@ def components_of(
     return to_components(coeffs, factors)
 
 
-def cartesian_components(quantity: Quantity, cluster: Cluster, scattered: jax.Array) -> jax.Array:
+def in_top_units(quantity: Quantity, coeffs: jax.Array, material: Material) -> jax.Array:
+    """Coefficients (..., particles, P, modes), so that their field has the top medium's units."""
+    if quantity in ("velocity", "magnetic"):
+        return coeffs * material.admittance[..., None, None]
+    return coeffs
+
+
+def cartesian_components(
+    quantity: Quantity, cluster: Cluster, scattered: jax.Array, material: Material
+) -> jax.Array:
     """Balanced scalar S coefficients (..., particles, components, modes) of the scattered field."""
     factors = balancing.gradient_factors("S", cluster.exponents, cluster.lmax)
-    return components_of(quantity, scattered, factors)
+    return components_of(quantity, in_top_units(quantity, scattered, material), factors)
+
+
+def superposed(components: jax.Array, waves: jax.Array) -> jax.Array:
+    """Sum (..., particles, components, modes) times waves [point, particle, mode]."""
+    return jnp.einsum("...icn,xin->x...c", components, waves, precision="highest")

@@ -14,8 +14,10 @@ from jax import lax
 
 from multipolax._base.arrays import (
     abs_squared,
+    binary_exponent,
     largest_in_batch,
     pad_last,
+    power_of_two,
     powers,
     reciprocal,
     times_real,
@@ -38,6 +40,14 @@ _FORGOTTEN = 48
 def least_argument(lmax: int) -> float:
     """The least |w|: with it, degrees up to lmax span no more than exp(±lmax/e)."""
     return max(2 * lmax / math.e, 1.0)
+
+
+def wave_scale(lmax: int, z: jax.Array) -> jax.Array:
+    """A power of two γ ≤ 1, for which h_l·γ^l stays in range up to lmax from this argument on.
+
+    |z|/γ comes to lie within a factor of √2 or 2 of the least argument.
+    """
+    return power_of_two(jnp.minimum(binary_exponent(z * (2**0.5 / least_argument(lmax))), 0))
 
 
 def radial_of(singular: bool, hankel: int) -> Radial:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import abs_squared, binary_exponent, power_of_two, reciprocal
+from multipolax._base.arrays import abs_squared, binary_exponent, ceil_div, power_of_two, reciprocal
 from multipolax._base.modes import leading_degrees
 from multipolax._base.scaling import running_product
 from multipolax._base.tangents import derivative_of
@@ -17,6 +17,8 @@ from multipolax._base.types import Array
 _ASYMPTOTIC, _TERMS = 25, 20
 # Miller's recurrence starts this many times ∛|z| orders past the turning point, and a few more.
 _AIRY_WIDTHS, _SPARE_ORDERS = 9, 8
+# Above the orders that are wanted it takes this many steps in one kernel.
+_STRIDE = 4
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -72,22 +74,24 @@ def _downward(top: int, z: jax.Array, limit: int) -> jax.Array:
 
     That sum is exp(∓iz) = J_0 + 2 Σ (∓i)^m J_m, with the sign that makes it large.
     """
-    real, start = z.real.dtype, limit + int(_AIRY_WIDTHS * np.cbrt(limit)) + _SPARE_ORDERS
+    real, spare = z.real.dtype, limit + int(_AIRY_WIDTHS * np.cbrt(limit)) + _SPARE_ORDERS - top
     half = z / 2
-    rotated = jnp.where(z.imag < 0, 1j, -1j) * half
+    quarter, rotated = half * half, jnp.where(z.imag < 0, 1j, -1j) * half
 
-    def descend(state: tuple, order: Array) -> tuple[tuple, tuple]:
-        # Each step is rescaled by a power of two, so that no order leaves the range of floats.
+    def descend(state: tuple, orders: Array) -> tuple[tuple, tuple]:
         above, here, total = state
-        below = here - half * half * above / ((order + 1) * (order + 2))
-        total = below + rotated / (order + 1) * total
+        for first, second in 1 / (orders[:, None] + np.array([1, 2], np.int8)):
+            above, here = here, here - quarter * above * (first * second)
+            total = here + rotated * total * first
+        # Rescaled by a power of two, no order leaves the range of floats.
         shrink = power_of_two(-binary_exponent(total))
-        return (here * shrink, below * shrink, total * shrink), (below * shrink, shrink)
+        return (above * shrink, here * shrink, total * shrink), (here * shrink, shrink)
 
     state = jnp.zeros_like(z), jnp.ones_like(z), jnp.ones_like(rotated)
-    orders = np.arange(start, dtype=real)[::-1]
-    state = lax.scan(lambda *given: (descend(*given)[0], None), state, orders[: -top - 1])[0]
-    (_, zeroth, total), (values, shrinks) = lax.scan(descend, state, orders[-top - 1 :])
+    orders = np.arange(top + 1 + ceil_div(spare, _STRIDE) * _STRIDE, dtype=real)[::-1]
+    higher, wanted = orders[: -top - 1].reshape(-1, _STRIDE), orders[-top - 1 :, None]
+    state = lax.scan(lambda *given: (descend(*given)[0], None), state, higher)[0]
+    (_, zeroth, total), (values, shrinks) = lax.scan(descend, state, wanted)
     norm = jnp.exp(2 * rotated) * reciprocal(2 * total - zeroth)
     steps = half * shrinks[:0:-1] / leading_degrees(top, z)[1:]
     first = norm if jnp.iscomplexobj(z) else norm.real

@@ -1,5 +1,7 @@
 """Public helpers for the mode axis and for choosing its length."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import jax
@@ -8,9 +10,11 @@ from scipy.special import spherical_jn
 
 from multipolax._base import arguments
 from multipolax._base import modes as mode_order
+from multipolax._base.raising import can_raise
 from multipolax._base.sharding import public
 from multipolax._base.tracing import is_traced
 from multipolax._base.types import Array, ArrayLike
+from multipolax._base.validity import Validity
 
 
 def modes(lmax: int, lmin: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -37,16 +41,22 @@ def mode_index(l: ArrayLike, m: ArrayLike) -> Array | int:
 
     Args:
         l: Degrees, as integers or integer arrays.
-        m: Orders, with |m| ≤ l. This is checked unless they are traced.
+        m: Orders, with |m| ≤ l. An integer has no NaN, so traced ones are not checked.
 
     Examples:
         >>> mx.mode_index(2, -1)
         5
     """
     degree, order = _integers("l", l), _integers("m", m)
-    if not is_traced((degree, order)) and np.any(np.abs(order) > degree):
-        raise ValueError(f"A mode needs |m| ≤ l, got l = {l} and m = {m}.")
-    return degree * degree + degree + order
+    position, validity = degree * degree + degree + order, Validity()
+    if can_raise(position):
+        validity.require(
+            (-degree <= order) & (order <= degree),
+            lambda _, l, m: f"A mode needs |m| ≤ l, got l = {l} and m = {m}.",
+            degree,
+            order,
+        )
+    return position * validity.valid if is_traced(validity.valid) else position
 
 
 def _integers(name: str, value: ArrayLike) -> Array | int:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import wofz
 
-from multipolax._base.arrays import abs_squared, reciprocal
+from multipolax._base.arrays import abs_squared, reciprocal, unfused
 from multipolax._base.types import Array
 
 # Steps of the power series of E_1, and of its continued fraction, which takes over at this |z|.
@@ -15,6 +15,7 @@ _STEPS, _FRACTION_FROM = 72, 4
 _LOGARITHMS = np.arange(-38, 2, 1 / 15)
 
 
+@unfused
 def scaled_erfc(z: jax.Array, exponent: jax.Array, gaussian: jax.Array) -> jax.Array:
     """exp(exponent)·erfc(z), given exp(exponent − z²), though either factor may overflow."""
     left = z.real < 0

@@ -1,5 +1,7 @@
 """The public special functions: checks around the recurrences."""
 
+from __future__ import annotations
+
 from functools import partial
 from math import prod
 from typing import Literal

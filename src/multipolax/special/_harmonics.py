@@ -26,15 +26,19 @@ def solid_harmonics(lmax: int, vector: jax.Array) -> jax.Array:
     x, y, z = (vector[..., axis].ravel() for axis in range(3))
     parts = x + 1j * y, z, x - 1j * y
     m, degrees = np.arange(-lmax, lmax + 1), np.arange(lmax + 1)[:, None]
-    shares = np.stack([clebsch_gordan(step, degrees, m) for step in STEPS], 1).astype(x.real.dtype)
+    clebsch_weights = np.stack([clebsch_gordan(step, degrees, m) for step in STEPS], 1).astype(
+        x.real.dtype
+    )
 
-    def raise_degree(row: jax.Array, share: Array) -> tuple:
-        # row is [m, point]. What wraps round its ends is zero, or meets a zero share.
+    def raise_degree(row: jax.Array, weight: Array) -> tuple:
+        # row is [m, point]. What wraps round its ends is zero, or meets a zero weight.
         moved = (take(row, (m + lmax - step) % m.size, 0) for step in STEPS)
-        return sum(s[:, None] * p * r for s, p, r in zip(share, parts, moved, strict=True)), row
+        return sum(s[:, None] * p * r for s, p, r in zip(weight, parts, moved, strict=True)), row
 
     start = jnp.where((m == 0)[:, None], jnp.full_like(parts[0], 1 / np.sqrt(4 * np.pi)), 0)
-    table: jax.Array = lax.scan(raise_degree, start, shares)[1].reshape(shares[:, 0].size, x.size)
+    table: jax.Array = lax.scan(raise_degree, start, clebsch_weights)[1].reshape(
+        clebsch_weights[:, 0].size, x.size
+    )
     l, order = modes(lmax)
     return take(table, l * m.size + order + lmax, 0).T.reshape(*vector.shape[:-1], mode_count(lmax))
 

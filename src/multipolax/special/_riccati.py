@@ -19,6 +19,9 @@ from multipolax.special._bessel import bessel_ratios, odd_numbers, upward_is_sta
 
 # Beyond this |Im z|, tan z is ±i to rounding.
 _OPAQUE = 20
+# Beyond this one j and y are nearly proportional. It is no round number, on which a size might lie
+# and be rounded to either side in different kernels.
+_DAMPED = 1.0137
 
 
 class RiccatiPairs(NamedTuple):
@@ -35,7 +38,7 @@ class RiccatiPairs(NamedTuple):
 
 def needs_outgoing(z: jax.Array) -> jax.Array:
     """Whether j and y are too nearly proportional to serve as the two solutions."""
-    return jnp.abs(z.imag) > 1
+    return jnp.abs(z.imag) > _DAMPED
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -24,17 +24,20 @@ def small_d(lmax: int, beta: jax.Array) -> jax.Array:
     cross = 2**0.5 * s * c
     first = [[c * c, -cross, s * s], [cross, c * c - s * s, -cross], [s * s, cross, c * c]]
 
-    def raise_degree(d: jax.Array, shares: Array) -> tuple:
-        columns = [jnp.roll(d, step, -1) * share for step, share in zip(STEPS, shares, strict=True)]
+    def raise_degree(d: jax.Array, clebsch_weights: Array) -> tuple:
+        columns = [
+            jnp.roll(d, step, -1) * weight
+            for step, weight in zip(STEPS, clebsch_weights, strict=True)
+        ]
         mixed = (
             sum(entry * column for entry, column in zip(row, columns, strict=True)) for row in first
         )
-        terms = zip(STEPS, shares, mixed, strict=True)
-        return sum(jnp.roll(term, step, -2) * share[:, None] for step, share, term in terms), d
+        terms = zip(STEPS, clebsch_weights, mixed, strict=True)
+        return sum(jnp.roll(term, step, -2) * weight[:, None] for step, weight, term in terms), d
 
     start = jnp.where(np.outer(m == 0, m == 0), jnp.ones_like(c), 0)
-    shares = np.stack(clebsch, 1).astype(beta.dtype)
-    return jnp.moveaxis(lax.scan(raise_degree, start, shares)[1], 0, -3)
+    clebsch_weights = np.stack(clebsch, 1).astype(beta.dtype)
+    return jnp.moveaxis(lax.scan(raise_degree, start, clebsch_weights)[1], 0, -3)
 
 
 @derivative_of(small_d)

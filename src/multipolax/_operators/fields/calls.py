@@ -1,5 +1,7 @@
 """Waves, sources and fields for the three equations: the checks, then a jitted core."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import cast

@@ -32,10 +32,10 @@ def in_chunks(function: Callable[..., Result], cost: int, *operands: tuple[Array
         jnp.asarray(array)[(None,) * (len(shape) + rank - array.ndim)] for array, rank in operands
     ]
 
-    def on_share(_: object, *arrays: jax.Array) -> Result:
+    def on_device(_: object, *arrays: jax.Array) -> Result:
         return _in_chunks(function, cost, len(shape), *arrays)
 
-    return on_each_device(on_share, len(shape), arrays)
+    return on_each_device(on_device, len(shape), arrays)
 
 
 def over_points(
@@ -43,12 +43,12 @@ def over_points(
 ) -> Result:
     """`function(shared, [point, 3])` on (*points, 3), piece by piece; it gives (*points, ...)."""
 
-    def on_share(shared: Pytree, points: jax.Array) -> Result:
+    def on_device(shared: Pytree, points: jax.Array) -> Result:
         listed = points.reshape(prod(points.shape[:-1]), 3)
         result = _in_chunks(partial(function, shared), cost, 1, listed)
         return jax.tree.map(lambda each: each.reshape(points.shape[:-1] + each.shape[1:]), result)
 
-    return on_each_device(on_share, points.ndim - 1, [points], shared)
+    return on_each_device(on_device, points.ndim - 1, [points], shared)
 
 
 def _in_chunks(

@@ -1,5 +1,7 @@
 """Quadrature on the unit sphere."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

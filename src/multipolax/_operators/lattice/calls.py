@@ -1,5 +1,7 @@
 """`lattice_matrix`: its checks, then one jitted call."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax
@@ -15,17 +17,19 @@ from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity, element
 from multipolax._operators.lattice.cell import Cell, combined
-from multipolax._operators.lattice.ewald import lattice_sum, wave_scale
+from multipolax._operators.lattice.ewald import lattice_sum
+from multipolax._operators.lattice.grazing import BlochWave
 from multipolax._operators.primitive import apply
 from multipolax._operators.rotation.frames import frame_about
 from multipolax._operators.rotation.operator import Rotation
 from multipolax._operators.translation.gaunt import GauntSum
+from multipolax.special._bessel import wave_scale
 
 # Beyond this degree on either side the sums cancel too far in all but the smallest cells.
 MOST_DEGREE = 40
-# Vectors that span less than this share of the area or volume of a right cell count as parallel.
+# Vectors that span less than this fraction of the area or volume of a right cell count as parallel.
 _LEAST_SPAN = 1e-6
-ON_A_THRESHOLD = (
+_ON_A_THRESHOLD = (
     "lies on a diffraction threshold: an order grazes the lattice, where the sums diverge (a "
     "Rayleigh anomaly). Move k, the angle or the period a little."
 )
@@ -40,8 +44,8 @@ def checked_vectors(validity: Validity, vectors: Array) -> Array:
         rest, span = [units[..., at, :] for at in range(units.shape[-2])], np.ones((), given.dtype)
         while rest:  # Gram and Schmidt
             square = (rest[0] * rest[0]).sum(-1, keepdims=True)
-            share = rest.pop(0) / square**0.5
-            rest = [each - share * (each * share).sum(-1, keepdims=True) for each in rest]
+            unit = rest.pop(0) / square**0.5
+            rest = [each - unit * (each * unit).sum(-1, keepdims=True) for each in rest]
             span = span * square[..., 0] ** 0.5
         return span > _LEAST_SPAN
 
@@ -86,7 +90,7 @@ def lattice_matrix(
     matrices, off_threshold, accurate = _matrices(
         GauntSum(vector, lmax, lmax_out), t, k, vectors, bloch
     )
-    validity.require(on_host(off_threshold), lambda at: f"{element('k', at)} {ON_A_THRESHOLD}")
+    validity.require(on_host(off_threshold), lambda at: f"{element('k', at)} {_ON_A_THRESHOLD}")
     validity.require(
         on_host(accurate),
         lambda at: (
@@ -113,8 +117,9 @@ def _one(
         frame = frame_about(axis / length(axis))
         t, vectors, bloch = (combined(each, frame) for each in (t, vectors, bloch))
     cell = Cell.reduced(vectors)
-    gamma = wave_scale(gaunt.top, k, length(t - cell.nearest_site(t, cell.holds(t))))
-    waves, off_threshold, accurate = lattice_sum(gaunt.top, cell, k, bloch, gamma, t)
+    gamma = wave_scale(gaunt.top, jnp.abs(k) * length(t - cell.nearest_site(t, cell.holds(t))))
+    orders = BlochWave.of(cell, k, bloch)
+    waves, off_threshold, accurate, _ = lattice_sum(gaunt.top, cell, k, orders, gamma, t)
     waves = jnp.where(off_threshold & accurate, waves, 0)
     if frame is not None:  # values of waves turn as conjugated coefficients do
         turned = apply(Rotation(gaunt.top), conjugate_harmonics(waves)[None], frame)

@@ -17,16 +17,18 @@ from multipolax._base.arrays import (
     length,
     power_of_two,
     take,
+    unfused,
 )
 from multipolax._base.record import pytree
+from multipolax._base.rounding import rounding_error
 from multipolax._base.types import Array
 
 # A sum over more points than this is not attempted.
 _MOST_POINTS = 2**24
 # Each round of the reduction shortens a vector by a factor, so these suffice for any skew.
 _MOST_ROUNDS = 64
-# A point within this many rounding errors of a site lies on it.
-_ROUNDING_ERRORS = 32
+# A projection of one half shortens nothing, and rounding must not send it back and forth.
+_TIE = 0.501
 
 
 def combined(weights: Array, vectors: Array) -> jax.Array:
@@ -61,8 +63,8 @@ class Cell:
             integers = before
             for one, other in permutations(range(len(given)), 2):
                 basis = combined(integers, given)
-                share = dot(basis[one], basis[other]) / dot(basis[other], basis[other])
-                steps = jnp.where(jnp.abs(share) > 0.501, jnp.round(share), 0)  # a tie stays
+                projection = dot(basis[one], basis[other]) / dot(basis[other], basis[other])
+                steps = jnp.where(jnp.abs(projection) > _TIE, jnp.round(projection), 0)
                 integers = integers.at[one].add(-steps * integers[other])
             return rounds + 1, (integers != before).any(), integers
 
@@ -86,9 +88,9 @@ class Cell:
         return Box.about(self.vectors, -bloch.real, radius)
 
     def holds(self, point: jax.Array) -> jax.Array:
-        """Whether a point (3,) lies on a site."""
+        """Whether a point (3,) lies on a site, to the rounding of both."""
         site = combined(_nearest_integers(self.reciprocal, point), self.vectors)
-        return length(point - site) <= _ROUNDING_ERRORS * jnp.finfo(site.dtype).eps * length(site)
+        return length(point - site) <= 2 * rounding_error(site) * length(site)
 
     def nearest_site(self, points: jax.Array, skipping: Array | bool = False) -> jax.Array:
         """For (..., 3) in a reduced cell. If `skipping`, not the site on which a point lies."""
@@ -126,6 +128,7 @@ class Box:
     def chunks(self, size: int) -> jax.Array:
         return jnp.where(self.fits, -(-jnp.prod(2 * self.halves + 1) // size), 0)
 
+    @unfused
     def points(self, chunk: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
         """Coordinates [point, dimension], and which of them count: the last chunk has spares."""
         rest, steps = chunk * size + np.arange(size, dtype=np.int32), []
@@ -133,15 +136,3 @@ class Box:
             steps.append(lax.rem(rest, 2 * half + 1) - half)
             rest = lax.div(rest, 2 * half + 1)
         return self.centre + jnp.stack(steps, -1).astype(self.centre.dtype), rest == 0
-
-
-def normal_wavenumber(k_squared: Array, lateral_squared: Array, sign: Array | int = 1) -> jax.Array:
-    """√(k² − Q²) of a wave that goes out or decays, continued from a passive medium.
-
-    `sign` is that of Re k. A grazing wave gets the root of one rounding error, not zero.
-    """
-    square = jnp.asarray(k_squared - lateral_squared, complex)
-    square = jnp.where(square == 0, jnp.finfo(square.dtype).eps * k_squared, square)
-    root = jnp.sqrt(square)
-    flip = jnp.where(square.real < 0, root.imag < 0, sign < 0)
-    return jnp.where(flip, -root, root)

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import binary_exponent, power_of_two
 from multipolax._base.modes import modes
 from multipolax._base.scaling import running_product
 from multipolax._operators.lattice.cell import Cell
+from multipolax._operators.lattice.grazing import BlochWave
 from multipolax._operators.lattice.real_space import sum_over_sites
 from multipolax._operators.lattice.reciprocal_space import orders_suffice, sum_over_orders
 from multipolax._operators.lattice.split import Split
-from multipolax.special._bessel import least_argument
 
 # The rounding error that a sum may have, over the largest wave of its degree.
 _TOL = {"float64": 1e-10, "float32": 1e-3}
@@ -24,26 +23,22 @@ class LatticeSum(NamedTuple):
     waves: jax.Array  # times γ^l
     off_threshold: jax.Array  # whether no order grazes the lattice
     accurate: jax.Array
-
-
-def wave_scale(top: int, k: jax.Array, distance: jax.Array) -> jax.Array:
-    """A power of two γ for which γ^l h_l stays in range from this distance on."""
-    size = jnp.abs(k) * distance * (2**0.5 / least_argument(top))
-    return power_of_two(jnp.minimum(binary_exponent(size), 0))
+    rounding: jax.Array  # the relative error that orders near their threshold leave
 
 
 def lattice_sum(
-    top: int, cell: Cell, k: jax.Array, bloch: jax.Array, gamma: jax.Array, t: jax.Array
+    top: int, cell: Cell, k: jax.Array, orders: BlochWave, gamma: jax.Array, t: jax.Array
 ) -> LatticeSum:
     """For one t, without a site that it lies on. The cell should be reduced."""
-    split = Split.of(top, cell, k, bloch, gamma)
+    split = Split.of(top, cell, k, orders, gamma)
     near, sites_fit = sum_over_sites(top, split, t)
     far, orders_fit = sum_over_orders(top, split, t)
     waves = far.waves + jnp.where(orders_suffice(split, t), 0, near)
     rounding = jnp.finfo(t.dtype).eps * far.sizes
     reference = _reference_sizes(top, *lax.stop_gradient((waves, jnp.abs(k) * cell.size, gamma)))
-    accurate = (rounding <= _TOL[t.dtype.name] * reference).all() & jnp.isfinite(waves).all()
-    return LatticeSum(waves, far.grazing == 0, accurate & sites_fit & orders_fit)
+    tol = _TOL[t.dtype.name] + far.rounding
+    accurate = (rounding <= tol * reference).all() & jnp.isfinite(waves).all()
+    return LatticeSum(waves, far.grazing == 0, accurate & sites_fit & orders_fit, far.rounding)
 
 
 def _reference_sizes(top: int, waves: jax.Array, size: jax.Array, gamma: jax.Array) -> jax.Array:

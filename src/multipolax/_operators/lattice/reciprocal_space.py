@@ -15,11 +15,16 @@ import numpy as np
 from jax import lax
 from scipy.special import factorial, gammaln
 
-from multipolax._base.arrays import dot, length, powers, take
+from multipolax._base.arrays import dot, length, powers, rough_size, take
 from multipolax._base.modes import alternating_sign, leading_degrees, modes
 from multipolax._base.series import series
 from multipolax._base.types import Array
-from multipolax._operators.lattice.cell import Box, combined, normal_wavenumber
+from multipolax._operators.lattice.cell import Box, combined
+from multipolax._operators.lattice.grazing import (
+    is_on_threshold,
+    normal_wavenumber,
+    rounding_near_threshold,
+)
 from multipolax._operators.lattice.split import CHUNKS, Split
 from multipolax.special._ewald import exponential_integrals, modified_bessel_k, scaled_erfc
 
@@ -27,14 +32,13 @@ from multipolax.special._ewald import exponential_integrals, modified_bessel_k, 
 _FAR_FROM_A_CHAIN = 2
 # Terms of that series, whose weights are (ρη)^2n/n!.
 _CHAIN_TERMS = 32
-# An order within this many rounding errors of grazing lies on its threshold.
-_ROUNDING_ERRORS = 16
 
 
 class OrderSum(NamedTuple):
     waves: jax.Array
     sizes: jax.Array  # for each degree, the sum of the sizes of the terms
     grazing: jax.Array  # the number of orders on their threshold
+    rounding: jax.Array  # the relative error that the orders near it leave
 
 
 class _Orders(NamedTuple):
@@ -66,23 +70,20 @@ def sum_over_orders(top: int, split: Split, t: jax.Array) -> tuple[OrderSum, jax
         counted &= ~split.sites_suffice
         k, eta = split.k, split.eta
         wavevectors = split.bloch + combined(integers, split.cell.reciprocal)
-        normal = normal_wavenumber(k * k, dot(wavevectors, wavevectors), k.real)
-        grazing = counted & is_grazing(normal, k)
-        orders = _Orders(
-            wavevectors / eta, jnp.where(counted, -1j * normal / eta, 1), -split.gamma * eta / k
-        )
+        square = split.orders.normal_square(integers)
+        w = jnp.where(counted, normal_wavenumber(square, k), 1)
+        decay = jnp.where(counted, -1j * w * (k / eta), 1)
+        orders = _Orders(wavevectors / eta, decay, -split.gamma * eta / k)
         lateral, axial = separated(top, orders, t * eta, whole)
         axial *= jnp.where(counted, jnp.exp(1j * dot(wavevectors, t)), 0)
-        return OrderSum(*_harmonics_of(top, lateral, axial), grazing.sum(dtype=t.dtype))
+        grazing = (counted & is_on_threshold(square)).sum(dtype=t.dtype)
+        rounding = rounding_near_threshold(w).sum()
+        return OrderSum(*_harmonics_of(top, lateral, axial), grazing, rounding)
 
     total = series(chunk, box.chunks(size), (split, box, t, whole))
     density = (np.pi**0.5 / (split.cell.size * split.eta)) ** dimensions
     factor = -2j / np.pi**0.5 * density * split.eta / split.k
-    return OrderSum(total.waves * factor, total.sizes * jnp.abs(factor), total.grazing), box.fits
-
-
-def is_grazing(normal: jax.Array, k: jax.Array) -> jax.Array:
-    return jnp.abs(normal / k) ** 2 <= _ROUNDING_ERRORS * jnp.finfo(normal.dtype).eps
+    return total._replace(waves=total.waves * factor, sizes=total.sizes * abs(factor)), box.fits
 
 
 @cache
@@ -112,7 +113,7 @@ def _harmonics_of(top: int, lateral: jax.Array, axial: jax.Array) -> tuple[jax.A
     moments = jnp.matmul(lateral, axial.T, precision="highest")
     waves = (take(moments.ravel(), pairs * (top + 1) + n) * weights).sum(-1)
     zonal = modes(top)[1] == 0  # these cancel most
-    factors = (jnp.abs(each.real) + jnp.abs(each.imag) for each in (lateral[m == 0], axial.T))
+    factors = (rough_size(each) for each in (lateral[m == 0], axial.T))
     sizes = lax.stop_gradient(jnp.matmul(*factors, precision="highest"))
     return waves, (sizes[np.arange(len(sizes)), n[zonal]] * abs(weights[zonal])).sum(-1)
 

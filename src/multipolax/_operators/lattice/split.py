@@ -7,7 +7,9 @@ from jax import lax
 
 from multipolax._base.arrays import length
 from multipolax._base.record import pytree
+from multipolax._base.rounding import accumulated_error
 from multipolax._operators.lattice.cell import Cell
+from multipolax._operators.lattice.grazing import BlochWave
 
 # Lattice points that a sum takes at a time, by dimension. One chunk serves a small square cell.
 CHUNKS = {1: 16, 2: 81, 3: 243}
@@ -18,8 +20,6 @@ _LEAST_EXPONENT, _DEGREES_PER_EXPONENT, _MOST_EXPONENT = 4, 7, 12
 _STRONG_DAMPING = 5
 # Each degree delays the fall of the Gaussians by this much of their exponent.
 _EXPONENT_PER_DEGREE = 1.5
-# Terms are dropped below about this many rounding errors.
-_ROUNDING_ERRORS = 400
 
 
 @pytree
@@ -28,26 +28,30 @@ class Split:
 
     cell: Cell
     k: jax.Array
-    bloch: jax.Array
+    orders: BlochWave
     gamma: jax.Array  # the waves are scaled by γ^l
     eta: jax.Array
     damping: jax.Array  # by which terms fall with distance
 
     @classmethod
-    def of(cls, top: int, cell: Cell, k: jax.Array, bloch: jax.Array, gamma: jax.Array) -> "Split":
-        k, bloch = k.astype(complex), cell.along(bloch)
+    def of(cls, top: int, cell: Cell, k: jax.Array, orders: BlochWave, gamma: jax.Array) -> "Split":
+        k, bloch = k.astype(complex), orders.wavevector
         exponent = np.clip(top / _DEGREES_PER_EXPONENT, _LEAST_EXPONENT, _MOST_EXPONENT).item()
         fixed_k, size, growth = lax.stop_gradient((k, cell.size, length(bloch.imag)))
         eta = jnp.maximum(np.pi**0.5 / size, (jnp.abs(fixed_k) + growth) / (2 * exponent**0.5))
-        return cls(cell, k, bloch, gamma, eta, fixed_k.imag - growth)
+        return cls(cell, k, orders, gamma, eta, fixed_k.imag - growth)
+
+    @property
+    def bloch(self) -> jax.Array:
+        return self.orders.wavevector
 
     @property
     def sites_suffice(self) -> jax.Array:
         return self.damping * self.cell.size > _STRONG_DAMPING
 
     def exponent(self, top: int) -> jax.Array:
-        """That at which the terms are negligible."""
-        digits = -np.log(_ROUNDING_ERRORS * np.finfo(self.eta.dtype).eps).item()
+        """That at which the terms of either part fall below the rounding of the sum."""
+        digits = -np.log(accumulated_error(self.eta) / 2).item()
         return digits + _EXPONENT_PER_DEGREE * top + jnp.abs(self.k / (2 * self.eta)) ** 2
 
     def site_radius(self, top: int) -> jax.Array:

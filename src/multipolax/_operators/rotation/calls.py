@@ -1,5 +1,7 @@
 """The public rotation functions."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax

@@ -63,5 +63,5 @@ def about_x(entries: jax.Array, top: int, tile: jax.Array, sense: int) -> jax.Ar
     """Rotate [row, column, batch] by ± the angle, whose entries go up to the degree `top`."""
     rows, where = row_modes(isqrt(len(tile)) - 1), _series(top)[1]
     positions = (where if sense == 1 else where.T)[rows[:, :, None], rows[:, None]]
-    vectors = tile.reshape(*rows.shape, *tile.shape[1:])
+    vectors = tile.reshape(*rows.shape, 1, 1, *tile.shape[1:])  # the parts are two more columns
     return varying_product(entries[:, None], positions, vectors).reshape(tile.shape)

@@ -1,5 +1,7 @@
 """Translation for the three equations: the checks, then a jitted call of the operator."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax

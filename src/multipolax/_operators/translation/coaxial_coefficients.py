@@ -6,7 +6,7 @@ degree n + 1 follows from degree n alone, by (4.26), (4.30) and (4.34) added wit
 `ladders.clebsch_gordan`.
 """
 
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,9 +17,11 @@ from jax import lax
 
 from multipolax._base.arrays import powers, take, unfused
 from multipolax._base.ladders import STEPS, clebsch_gordan, ladder_weight
+from multipolax._base.modes import alternating_sign
+from multipolax._base.tracing import numpy_for
 from multipolax._base.types import Array
 from multipolax._operators.products import stacked_product
-from multipolax._operators.real_basis import split_parts
+from multipolax._operators.real_basis import join_parts, split_parts
 
 # The constant table grows as lmax⁴. Up to this many entries, a product with it beats the scan.
 _LARGEST_TABLE = 4_000_000
@@ -55,6 +57,13 @@ class CoaxialCoefficients(NamedTuple):
     values: Array  # [entry, part, batch], with one part if real; [entry, 1, 1] if constant
     where: np.ndarray
 
+    def matrices(self, lmax: int, lmax_out: int) -> jax.Array:
+        """Those of the translation, [m, l, n, batch], with zeros where a degree is below m."""
+        l, n = np.ogrid[: lmax_out + 1, : lmax + 1]
+        entries = self.where[:, np.maximum(l, n), np.minimum(l, n)] % len(self.values)
+        signs = alternating_sign(l).astype(np.int8)[..., None]
+        return take(join_parts(jnp.asarray(self.values)), entries, 0) * signs
+
 
 @cache
 def _weights(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +83,8 @@ def _advance(state: Array, ladder: Array, clebsch: Array, damping: tuple) -> Arr
     weights = (clebsch[..., None] * ladder)[..., None, None]  # [below or above, step, m, l − n]
 
     def from_side(side: int, columns: Array) -> Array:
-        below, same, above = (columns[np.minimum(abs(m - step), m[-1])] for step in STEPS)
+        rows = partial(numpy_for(columns).take, columns, axis=0, mode="clip")
+        below, same, above = (rows(abs(m - step)) for step in STEPS)
         return weights[side, 0] * below + weights[side, 1] * same + weights[side, 2] * above
 
     return damping[0] * from_side(0, state[:, :-2]) + damping[1] * from_side(1, state[:, 2:])

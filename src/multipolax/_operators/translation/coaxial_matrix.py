@@ -9,10 +9,8 @@ import numpy as np
 
 from multipolax._base.arrays import take
 from multipolax._base.ladders import ladder_weight
-from multipolax._base.modes import alternating_sign
 from multipolax._base.tangents import derivative_of, displacement, sum_present
 from multipolax._base.types import Array, Tangent
-from multipolax._operators.real_basis import join_parts
 from multipolax._operators.translation.coaxial_coefficients import vector_weights
 from multipolax._operators.translation.operator import Geometry, Translation
 
@@ -21,14 +19,12 @@ from multipolax._operators.translation.operator import Geometry, Translation
 def scalar_matrix(operator: Translation, geometry: Geometry) -> jax.Array:
     """The t of the geometry is the signed distance."""
     spread = jnp.broadcast_arrays(*geometry)
-    (values, where), factors = operator.coaxial(*(each.ravel() for each in spread))
-    l, n = np.ogrid[: operator.lmax_out + 1, : operator.lmax + 1]
-    entries = where[:, np.maximum(l, n), np.minimum(l, n)]
-    values = join_parts(jnp.asarray(values))
-    signs = alternating_sign(l).astype(np.int8)[..., None]
-    matrix = take(values, np.maximum(entries, 0), 0) * signs * factors.joined()
-    matrix = jnp.where(entries[..., None] >= 0, matrix, 0).astype(complex)
-    return jnp.moveaxis(matrix, -1, 0).reshape(*spread[0].shape, *entries.shape)
+    coefficients, factors = operator.coaxial(*(each.ravel() for each in spread))
+    matrix = coefficients.matrices(operator.lmax, operator.lmax_out)
+    m, l, n = np.indices(matrix.shape[:3])
+    # A factor may be out of range where there is no entry.
+    matrix = jnp.where((np.minimum(l, n) >= m)[..., None], matrix * factors.joined(), 0)
+    return jnp.moveaxis(matrix.astype(complex), -1, 0).reshape(*spread[0].shape, *m.shape)
 
 
 @derivative_of(scalar_matrix)

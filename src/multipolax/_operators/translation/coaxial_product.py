@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from math import isqrt
+from math import isqrt, prod
 from typing import NamedTuple
 
 import jax
@@ -147,7 +147,9 @@ def _apply(matrices: _Channels, old: _Side, new: _Side, vectors: jax.Array) -> j
     (values, where), (channel, l, n, linked) = matrices, _slot_pairs(old, new)
     entries = np.where(linked, where[channel, l, n], len(values) - 1)
     if isinstance(values, np.ndarray):  # Laplace's, which all vectors share
-        return stacked_product(values[entries, 0, 0], vectors)[:, :, None]
+        columns = vectors.reshape(*vectors.shape[:2], -1)
+        products = stacked_product(values[entries, 0, 0], columns)
+        return products.reshape(*products.shape[:2], *vectors.shape[2:])
     return varying_product(values, entries, vectors)
 
 
@@ -168,11 +170,13 @@ def _by_channel(
         for held, top in zip(row_modes, (lmax, lmax_out), strict=True)
     )
     vectors = sparse_product(old.from_modes @ placed.T, tile)
-    products = product(vectors.reshape(*old.degree.shape, -1, tile.shape[-1]))
-    parts = sparse.kron([[1, 1j][: products.shape[2]]], sparse.eye_array(2))
+    products = product(vectors.reshape(*old.degree.shape, 2, *vectors.shape[1:]))
+    # A matrix product keeps the two parts of a complex matrix apart, on an axis after the slots.
+    of_parts = [1, 1j][: prod(products.shape[2:-3]) // 2]
+    parts = sparse.kron([of_parts], sparse.eye_array(2))
     joined = sparse.kron(sparse.diags_array(1.0 * alternating_sign(new.degree.ravel())), parts)
     gathering = placed_out @ new.from_modes.T.conj() @ joined
-    return sparse_product(gathering, products.reshape(-1, *tile.shape[1:]))
+    return sparse_product(gathering, products.reshape(-1, *products.shape[-3:]))
 
 
 def translate_along_z(

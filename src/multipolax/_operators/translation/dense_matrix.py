@@ -41,17 +41,17 @@ def _lower_triangle(low: int, high: int, first: jax.Array, damping: tuple) -> ja
             source = np.where(weights != 0, index(l - rise, s - step), np.arange(size))
             terms.append((step, source, factor * weights.astype(real)[:, None, None]))
     n = np.arange(low + 1)
-    shares = [
+    clebsch_weights = [
         -clebsch_gordan(step, n[:, None], np.arange(width) - n[:, None] - 1) for step in STEPS
     ]
 
     def raise_degree(carry: tuple, given: tuple) -> tuple[tuple, None]:
-        (state, matrix), (n, share) = carry, given
+        (state, matrix), (n, weight) = carry, given
         matrix = lax.dynamic_update_slice(matrix, state[: mode_count(high)], (0 * n, n * n, 0 * n))
         padded = jnp.pad(state, [(0, 0), (2, 0), (0, 0)])
         raised = sum(
             weights
-            * share[1 - step, :, None]
+            * weight[1 - step, :, None]
             * take(padded, source, 0)[:, 1 - step : 1 - step + width]
             for step, source, weights in terms
         )
@@ -62,7 +62,9 @@ def _lower_triangle(low: int, high: int, first: jax.Array, damping: tuple) -> ja
         jnp.stack([first.real, first.imag], -1)[:, None], [(0, 0), (0, width - 1), (0, 0)]
     )
     matrix = jnp.pad(state[: mode_count(high)], [(0, 0), (0, mode_count(low) - width), (0, 0)])
-    matrix = lax.scan(raise_degree, (state, matrix), (n, np.stack(shares, 1).astype(real)))[0][1]
+    matrix = lax.scan(
+        raise_degree, (state, matrix), (n, np.stack(clebsch_weights, 1).astype(real))
+    )[0][1]
     return lax.complex(matrix[..., 0], matrix[..., 1]).T
 
 

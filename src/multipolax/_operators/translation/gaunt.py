@@ -20,6 +20,7 @@ from scipy.special import roots_legendre, sph_legendre_p_all
 
 from multipolax._base.arrays import powers, take, times_real
 from multipolax._base.modes import alternating_sign, index, modes
+from multipolax._operators.fields.chunks import in_chunks
 
 
 @dataclass(frozen=True)
@@ -42,20 +43,30 @@ class GauntSum:
         out, into = np.indices((1 + self.vector,) * 2)
         return out + into if self.part == "vertical" else -(out ^ into)
 
-    def matrix(self, waves: jax.Array, gamma: jax.Array) -> jax.Array:
-        """From [L and M] to [P, mode out, P, mode in]."""
-        kernels = self._kernels(waves[:, None], gamma)[..., 0]
-        sides = range(len(self.excess))
+    def blocks(self, waves: jax.Array, gamma: jax.Array) -> jax.Array:
+        """From [L and M] to the distinct blocks of the matrix, [block, mode out, mode in].
+
+        A whole translation has A, between like polarizations, and B. Otherwise all four differ.
+        """
+        kernels, sides = self._kernels(waves[:, None], gamma)[..., 0], range(len(self.excess))
 
         def block(out: int, into: int) -> jax.Array:
             excess = int(self.excess[out, into])
-            summed = self._block(take(kernels, self._rows(excess), 0), out, into)
+            summed = self._block(kernels, self._rows(excess), out, into)
             return summed * (1j / gamma) ** excess
 
-        if self.part == "whole":  # A joins like polarizations, and B unlike ones
-            first_row = jnp.stack([block(0, into) for into in sides])
-            return take(first_row, -self.excess, 0).transpose(0, 2, 1, 3)
-        return jnp.stack([jnp.stack([block(out, into) for into in sides], 1) for out in sides])
+        rows = sides[:1] if self.part == "whole" else sides
+        return jnp.stack([block(out, into) for out in rows for into in sides])
+
+    @property
+    def block_numbers(self) -> np.ndarray:
+        """Which of `blocks` joins [P out, P in]."""
+        every = np.arange(self.excess.size).reshape(self.excess.shape)
+        return -self.excess if self.part == "whole" else every
+
+    def matrix(self, waves: jax.Array, gamma: jax.Array) -> jax.Array:
+        """From [L and M] to [P, mode out, P, mode in]."""
+        return take(self.blocks(waves, gamma), self.block_numbers, 0).transpose(0, 2, 1, 3)
 
     def applied(self, moments: jax.Array, gamma: jax.Array) -> jax.Array:
         """From sums of waves times coefficients, [L and M, P, mode in], to [P, mode out]."""
@@ -66,7 +77,7 @@ class GauntSum:
         def from_one(out: int, into: int) -> jax.Array:
             excess = int(self.excess[out, into])
             rows = (self._rows(excess) * len(self.excess) + into) * size + np.arange(size)
-            return self._block(take(kernels, rows, 0), out, into).sum(-1) * (1j / gamma) ** excess
+            return self._block(kernels, rows, out, into).sum(-1) * (1j / gamma) ** excess
 
         sides = range(len(self.excess))
         return jnp.stack([sum(from_one(out, into) for into in sides) for out in sides])
@@ -78,14 +89,13 @@ class GauntSum:
         by_order = take(waves, np.where(abs(orders) <= degrees, index(degrees, orders), 0), 0)
         weights, legendre, *_ = _angular_functions(top)
         weighted = (16 * np.pi**2 * weights * legendre[degrees, orders]).astype(real)
-        terms = times_real(by_order[:, :, None], weighted[..., None])
+        parts = jnp.stack([by_order.real, by_order.imag], -1)
+        terms = parts[:, :, None] * weighted[..., None, None]
         below = degrees - degrees.T
         signs = np.where((below >= 0) & (below % 2 == 0), alternating_sign(below // 2), 0)
         steps = take(powers(gamma, top + 1), abs(below)) * signs.astype(real)
-        parts = (
-            jnp.tensordot(steps, each, 1, precision="highest") for each in (terms.real, terms.imag)
-        )
-        return jax.lax.complex(*parts).reshape(-1, *terms.shape[2:])
+        sums = jnp.tensordot(steps, terms, 1, precision="highest").reshape(-1, *terms.shape[2:])
+        return jax.lax.complex(sums[..., 0], sums[..., 1])
 
     def _rows(self, excess: int) -> jax.Array:
         """The row of the kernels for each [mode out, mode in]."""
@@ -94,17 +104,17 @@ class GauntSum:
         # Only the monopoles, which light lacks, would fall before the first row.
         return jnp.maximum(of_out[:, None] + (n * width + s).astype(np.int32), 0)
 
-    def _block(self, kernels: jax.Array, out: int, into: int) -> jax.Array:
-        """The sum over the nodes of kernels [mode out, mode in, node] times both patterns."""
+    def _block(self, kernels: jax.Array, rows: jax.Array, out: int, into: int) -> jax.Array:
+        """The sum over the nodes of both patterns times kernels[rows], as [mode out, mode in]."""
         real, l = kernels.real.dtype, modes(self.lmax_out)[0]
         left = self._patterns(self.lmax_out, out) * alternating_sign(l)[:, None]
-        right = self._patterns(self.lmax, into)
-        products = (
-            jnp.asarray(first, real)[:, None] * second.astype(real)
-            for first, second in zip(left, right, strict=True)
-        )
-        overlap = reduce(jnp.add, products)
-        return times_real(kernels, overlap).sum(-1)
+        right = self._patterns(self.lmax, into).astype(real)
+
+        def of_some(rows: jax.Array, left: jax.Array) -> jax.Array:
+            overlap = reduce(jnp.add, (left[:, at, None] * each for at, each in enumerate(right)))
+            return times_real(take(kernels, rows, 0), overlap).sum(-1)
+
+        return in_chunks(of_some, right[0].size, (rows, 1), (left.swapaxes(0, 1).astype(real), 2))
 
     def _patterns(self, lmax: int, polarization: int) -> np.ndarray:
         """[component, mode, node], without their phases."""

@@ -1,58 +1,106 @@
 """The spectrum of a finite cluster: Sommerfeld's integrals, times their azimuthal factors."""
 
+from dataclasses import replace
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from multipolax._base.arrays import powers, take
 from multipolax._base.modes import alternating_sign, mode_count, modes
-from multipolax._base.record import pytree
-from multipolax._base.types import Array
-from multipolax.scattering._interaction import Verdict
+from multipolax._base.record import pytree, static
+from multipolax._operators.fields.chunks import in_chunks
+from multipolax.scattering._coupling import Accuracy
 from multipolax.scattering._layers.contour import NODES
-from multipolax.scattering._layers.spectrum import Integrand, Spectrum, Waves
-from multipolax.scattering._layers.table import at_many_pairs, at_one_pair, distance
+from multipolax.scattering._layers.poles import Singularities
+from multipolax.scattering._layers.sommerfeld import Pairs, lateral_offsets, of_one_pair
+from multipolax.scattering._layers.spectrum import Integrand, Spectrum, SummedWaves, Weights
+from multipolax.scattering._layers.stack import Level, Stack
+from multipolax.scattering._layers.table import Table
+from multipolax.scattering._layers.translations import TranslationWeights
+
+# For fewer particles a table saves less time than it takes to compile.
+_LEAST_FOR_A_TABLE = 32
+# A cell of a table costs as much as the integrals of this many pairs, each taken both ways.
+_PAIRS_IN_A_CELL = 16
 
 
 @pytree
 class Continuum(Spectrum):
-    def waves(self, integrand: Integrand, offset: jax.Array, level: Array) -> Waves:
-        x, y, z = _dimensionless(integrand, offset)
-        radial, accurate = at_one_pair(integrand, x * x + y * y, z, level)
-        return _with_azimuth(integrand.top, radial, accurate, x, y, z)
+    mesh: Mesh | None = static()  # the devices that share the pairs
 
-    def between(self, integrand: Integrand, offsets: jax.Array) -> Waves:
-        x, y, z = _dimensionless(integrand, offsets)
-        radial, accurate = at_many_pairs(integrand, (x * x + y * y).ravel(), z.ravel())
-        radial = radial.reshape(*z.shape, *radial.shape[1:])
-        return _with_azimuth(integrand.top, radial, accurate, x, y, z)
+    def integrand(
+        self, top: int, weights: Weights, stack: Stack, k: jax.Array, z: jax.Array, paths: jax.Array
+    ) -> Integrand:
+        plain = super().integrand(top, weights, stack, k, z, paths)
+        indices = lax.stop_gradient(stack.material(stack.level(z).layer).refraction)
+        found = Singularities.of(stack, k, plain.cutoff(indices, stack.gap(z)).max())
+        # The path starts at zero, and must keep clear of the sources' own branch points too.
+        clearance = jnp.minimum(found.clearance, jnp.abs(indices).min() / 2)
+        return replace(plain, singularities=replace(found, clearance=clearance))
 
-    def among(self, integrand: Integrand, offsets: jax.Array) -> Waves:
-        """A pair has the same integrals both ways."""
-        x, y, z = _dimensionless(integrand, offsets)
-        pairs = jnp.tril_indices(len(z))
-        radial, accurate = at_many_pairs(integrand, (x * x + y * y)[pairs], z[pairs])
-        earlier, later = jnp.sort(jnp.indices(z.shape), 0)
-        radial = take(radial, later * (later + 1) // 2 + earlier, 0)
-        return _with_azimuth(integrand.top, radial, accurate, x, y, z)
+    def waves(
+        self, integrand: Integrand, lateral: jax.Array, source: Level, target: Level
+    ) -> SummedWaves:
+        x, y = lateral_offsets(integrand, lateral)
+        pair = Pairs(x * x + y * y, source, target)
+        radial, accurate = of_one_pair(integrand, pair)
+        return SummedWaves(_with_azimuth(integrand, radial, pair, lateral), Accuracy.of(accurate))
+
+    def among(self, integrand: Integrand, positions: jax.Array) -> SummedWaves:
+        weights, count = cast(TranslationWeights, integrand.weights), len(positions)
+        every = np.indices((count, count))
+        targets, sources = np.tril_indices(count) if weights.one_host else every.reshape(2, -1)
+        listed = take(positions, sources, 0), take(positions, targets, 0)
+        if count < _LEAST_FOR_A_TABLE:
+
+            def of_some(sources: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+                pairs = Pairs.between(integrand, sources, targets)
+                return jax.vmap(of_one_pair, (None, 0))(integrand, pairs)
+
+            radial, accurate = in_chunks(
+                of_some, self.cost(integrand.top), *zip(listed, (1, 1), strict=True)
+            )
+        else:
+            table = Table.of(integrand, positions, _PAIRS_IN_A_CELL)
+            radial, accurate = table.integrals(integrand, Pairs.between(integrand, *listed))
+
+        if weights.one_host:  # a pair has the same integrals both ways, but for some signs
+            earlier, later = np.sort(every, 0)
+            radial = take(radial, later * (later + 1) // 2 + earlier, 0)
+        radial = radial.reshape(count, count, *radial.shape[-2:])
+        pairs = Pairs.between(integrand, positions, positions[:, None])
+        values = _with_azimuth(integrand, radial, pairs, positions[:, None] - positions)
+        if weights.one_host and weights.images > 1:
+            exchanged = (every[0] < every[1])[..., None, None]
+            values = jnp.where(exchanged & weights.odd_in_exchange(integrand.top), -values, values)
+        return SummedWaves(values, Accuracy.of(accurate.all()))
+
+    def from_table(
+        self, integrand: Integrand, table: Table, sources: jax.Array, targets: jax.Array
+    ) -> SummedWaves:
+        """`among`, for some of the targets."""
+        pairs = Pairs.between(integrand, sources, targets[:, None])
+        radial, accurate = table.integrals(integrand, jax.tree.map(jnp.ravel, pairs))
+        radial = radial.reshape(*pairs.squares.shape, *radial.shape[1:])
+        values = _with_azimuth(integrand, radial, pairs, targets[:, None] - sources)
+        return SummedWaves(values, Accuracy.of(accurate))
 
     def cost(self, top: int) -> int:
         return NODES * mode_count(top)
 
 
-def _dimensionless(integrand: Integrand, offsets: jax.Array) -> tuple[jax.Array, ...]:
-    return jnp.unstack(offsets * lax.stop_gradient(jnp.abs(integrand.k)), axis=-1)
-
-
 def _with_azimuth(
-    top: int, radial: jax.Array, accurate: jax.Array, x: jax.Array, y: jax.Array, z: jax.Array
-) -> Waves:
+    integrand: Integrand, radial: jax.Array, pairs: Pairs, offsets: jax.Array
+) -> jax.Array:
     """Times i^(|M|−L) ((±x + iy)/R)^|M|, which completes the integral over the azimuth of q."""
-    (l, m), scale = modes(top), distance(x * x + y * y, z)
-    turns = jnp.moveaxis(powers(lax.complex(x / scale, y / scale), top + 1), 0, -1)
+    (l, m), (x, y) = modes(integrand.top), lateral_offsets(integrand, offsets)
+    scale = pairs.distances(integrand)
+    turns = jnp.moveaxis(powers(lax.complex(x / scale, y / scale), integrand.top + 1), 0, -1)
     turns = take(turns, abs(m))
     signs = jnp.asarray(1j ** ((abs(m) - l) % 4) * alternating_sign(np.minimum(m, 0)))
     azimuthal = jnp.where(m < 0, turns.conj(), turns) * signs
-    values = take(radial, l * (l + 1) // 2 + abs(m)) * azimuthal[..., None, :]
-    return Waves(values, Verdict(jnp.ones_like(accurate), accurate))
+    return take(radial, l * (l + 1) // 2 + abs(m)) * azimuthal[..., None, :]

@@ -5,6 +5,8 @@ and the poles of guided waves, and stays there. Past the last of them its panels
 source the tail oscillates for long before it decays, so a smooth window ends it.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,10 @@ from jax.scipy.special import erfc
 from scipy.special import eval_legendre, roots_legendre
 
 from multipolax._base.record import pytree
-from multipolax.scattering._layers.stack import Stack
+from multipolax.scattering._layers.polarized import Polarized
+from multipolax.scattering._layers.poles import Singularities
+from multipolax.scattering._layers.spectrum import Integrand
+from multipolax.special._gauss import gauss_panel
 
 NODES = 16
 # δ times the length of a path: Bessel functions then grow by only e³ off the real axis.
@@ -23,42 +28,10 @@ _PHASE_IN_A_PANEL = 12
 # The window erfc((Q − middle)/σ)/2 has the error exp(−(σρ)²/4). These are σρ, its half-length in
 # σ, and ρ times the gap that it keeps from the last singularity.
 _WINDOW_WIDTH, _WINDOW_SIGMAS, _WINDOW_GAP = 11, 5.5, 30
-# The estimates of the poles are quasi-static, so they get this margin.
-_MARGIN = 1.25
-# A loss that shows to which side of the real axis the pole of a lossless film belongs.
-_TRACE_OF_LOSS = 1e-6
 # An integral of more panels is not attempted.
 _MOST_PANELS = 2**16
 # The square of this bounds the rule's error, if a function's last Legendre terms are below it.
 _ROUGH = 3e-4
-
-
-def singularities(stack: Stack, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How far they reach along the real axis, and how deep a path may go without crossing one."""
-    stack, k = lax.stop_gradient((stack, k))
-    phase = k / jnp.abs(k)
-
-    def farthest(points: jax.Array) -> jax.Array:
-        near_the_axis = jnp.abs(points.imag) < jnp.abs(points.real)
-        return jnp.where(near_the_axis, jnp.abs(points.real), 0).max(initial=0)
-
-    reach = jnp.maximum(farthest(phase * stack.indices), 1)
-    depth = jnp.minimum(1, jnp.abs(stack.indices[-1])) / 2
-    if stack.densities is not None:
-        return _MARGIN * reach, depth
-    permittivities = stack.indices**2 + 1j * _TRACE_OF_LOSS
-    above, below = permittivities[:-1], permittivities[1:]
-    plasmons = phase * jnp.sqrt(above * below / (above + below))
-    images = (above - below) / (above + below)
-    echoes = -images[:-1] * images[1:]
-    of_films = jnp.log(echoes) / (2 * jnp.abs(k) * stack.thicknesses)
-    guiding = (jnp.abs(echoes) > 1) & (stack.thicknesses > 0)
-    backward = guiding & (of_films.imag < 0)  # such a wave's pole lies under the axis
-    depth = jnp.minimum(depth, jnp.where(backward, -of_films.imag / 3, 1).min(initial=1))
-    reach = jnp.hypot(
-        jnp.maximum(reach, farthest(plasmons)), farthest(jnp.where(guiding, of_films, 0))
-    )
-    return _MARGIN * reach, depth
 
 
 @pytree
@@ -75,11 +48,12 @@ class Contour:
 
     @classmethod
     def of(
-        cls, stack: Stack, k: jax.Array, cutoff: jax.Array, nearest: jax.Array, longest: jax.Array
+        cls, integrand: Integrand, cutoff: jax.Array, nearest: jax.Array, longest: jax.Array
     ) -> "Contour":
         """For lateral distances from `nearest` on, and ρ + z up to `longest`."""
-        stack, k, nearest, longest = lax.stop_gradient((stack, k, nearest, longest))
-        reach, clearance = singularities(stack, k)
+        integrand, nearest, longest = lax.stop_gradient((integrand, nearest, longest))
+        stack, k, found = integrand.stack, integrand.k, cast(Singularities, integrand.singularities)
+        reach, clearance = found.reach, found.clearance
         through_films = 2 * jnp.abs(k) * stack.thicknesses.sum()
         depth = jnp.minimum(_DEPTH / (longest + through_films), clearance)
         widest = jnp.maximum(_PHASE_IN_A_PANEL / longest, 2 * depth)
@@ -103,14 +77,14 @@ class Contour:
         sharpness, panels = nearest / _WINDOW_WIDTH, jnp.where(serves, panels, 0)
         return cls(depth, narrow, doubling, widest, middle, sharpness, end, panels, serves)
 
-    def panel(self, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def panel(self, number: jax.Array, count: int = NODES) -> tuple[jax.Array, jax.Array]:
         """Its nodes and their weights. Past the last panel those are zero."""
         real = self.depth.dtype
         corners = self._corner(jnp.minimum(number + np.arange(2, dtype=real), self.panels))
-        nodes, weights = (each.astype(real) for each in roots_legendre(NODES))
-        half = (corners[1] - corners[0]) / 2
-        points = jnp.where(number < self.panels, corners[0] + half * (1 + nodes), 0)
-        return points, half * weights * erfc((points.real - self.middle) * self.sharpness) / 2
+        nodes, weights = gauss_panel(count, *corners)
+        nodes = jnp.where(number < self.panels, nodes, 0)
+        window = erfc((nodes.real - self.middle) * self.sharpness) / 2
+        return nodes, weights * window
 
     def _corner(self, number: jax.Array) -> jax.Array:
         past = jnp.maximum(number - 1 - self.narrow, 0)
@@ -120,11 +94,11 @@ class Contour:
         return jnp.where(number > 0, along - 1j * self.depth, 0)
 
 
-def is_rough(values: jax.Array) -> jax.Array:
-    """Whether a reflection coefficient on the nodes of a panel has more detail than they show."""
-    nodes, weights = roots_legendre(len(values))
-    degrees = np.arange(len(values) - 2, len(values))[:, None]
+def is_rough(reflection: Polarized) -> jax.Array:
+    """Whether r_s or r_p, as (..., nodes of a panel), has more detail than they show."""
+    count = reflection.s.shape[-1]
+    values = lax.stop_gradient(jnp.stack([reflection.s, reflection.p])).reshape(-1, count)
+    (nodes, weights), degrees = roots_legendre(count), np.arange(count - 2, count)[:, None]
     projection = (degrees + 0.5) * weights * eval_legendre(degrees, nodes)
-    values = lax.stop_gradient(values)
-    last_terms = jnp.abs((projection.astype(values.real.dtype) * values).sum(-1)).sum()
-    return last_terms > _ROUGH * jnp.maximum(1, jnp.abs(values).mean())
+    last_terms = jnp.abs((projection.astype(values.real.dtype) * values[:, None]).sum(-1)).sum(-1)
+    return (last_terms > _ROUGH * jnp.maximum(1, jnp.abs(values).mean(-1))).any()

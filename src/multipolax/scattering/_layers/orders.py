@@ -5,53 +5,94 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import abs_squared, dot, length
-from multipolax._base.modes import powers_of_i
+from multipolax._base.arrays import length, rough_size, take
+from multipolax._base.modes import is_odd_in_z, powers_of_i
 from multipolax._base.record import pytree
+from multipolax._base.rounding import rounding_error
 from multipolax._base.series import series
-from multipolax._base.types import Array
 from multipolax._operators.lattice.cell import Box, Cell, combined
-from multipolax._operators.lattice.reciprocal_space import is_grazing
-from multipolax.scattering._interaction import Verdict
-from multipolax.scattering._layers.spectrum import Integrand, Spectrum, Waves
+from multipolax._operators.lattice.grazing import BlochWave, off_threshold_in_a_film
+from multipolax.scattering._coupling import Accuracy
+from multipolax.scattering._layers.green import Green
+from multipolax.scattering._layers.spectrum import Integrand, Spectrum, SummedWaves
+from multipolax.scattering._layers.stack import Level, Stack
 from multipolax.special._harmonics import summed_harmonics
 
 # Orders that are summed at a time.
 _CHUNK = 128
-# Near a threshold of the host, direct and reflected waves both diverge and their sum has the error
-# ε/w³. So w² must exceed this power of the rounding error ε.
-_THRESHOLD_POWER = 0.4
+# An order grazes a layer below this w/n. The parts of its term then cancel, and rounding may leave
+_NEAR_GRAZING = 0.1
+# this many times the root of one rounding error.
+_MOST_CANCELLATION = 64
 
 
 @pytree
 class DiffractionOrders(Spectrum):
     cell: Cell
-    bloch: jax.Array
+    bloch: BlochWave
 
-    def waves(self, integrand: Integrand, offset: jax.Array, level: Array) -> Waves:
-        radius = jnp.abs(integrand.k) * integrand.cutoff(offset[2], level) + length(self.bloch.imag)
-        box = self.cell.orders_within(self.bloch, lax.stop_gradient(radius))
-        total, grazing = series(_chunk, box.chunks(_CHUNK), (self, integrand, box, offset, level))
+    def waves(
+        self, integrand: Integrand, lateral: jax.Array, source: Level, target: Level
+    ) -> SummedWaves:
+        bloch, cutoff = self.bloch.wavevector, integrand.cutoff_between(source, target)
+        radius = jnp.abs(integrand.k) * cutoff + length(bloch.imag)
+        box = self.cell.orders_within(bloch, lax.stop_gradient(radius))
+        in_layer = self.bloch.within(integrand.index(source, target))
+        operands = in_layer, integrand, box, lateral, source, target
+        by_parity, cancelling = series(_chunk, box.chunks(_CHUNK), operands)
+        total = jnp.where(is_odd_in_z(integrand.top), by_parity[1], by_parity[0])
         area = (integrand.k * self.cell.size) ** 2
         values = total * powers_of_i(integrand.top).conj() * (2 * np.pi / area)
-        return Waves(values, Verdict(grazing == 0, box.fits & jnp.isfinite(values).all()))
+        has_digits = cancelling * np.finfo(cancelling.dtype).eps ** 0.5 <= _MOST_CANCELLATION
+        return SummedWaves(values, Accuracy.of(box.fits & has_digits & jnp.isfinite(values).all()))
+
+    def off_grazing(self, stack: Stack, layers: jax.Array) -> jax.Array | None:
+        """Where an order grazes in a film with particles, all is smooth, but its parts go as 1/w².
+
+        So the film's index is raised until w² is the root of a rounding error, which both leaves
+        and changes the results by that much. A half-space of the same index has its own threshold.
+        """
+        if not stack.has_films:
+            return None
+        indices = jnp.asarray(stack.indices)
+        alike = jnp.abs(indices[:, None] - indices) <= rounding_error(indices) * jnp.abs(indices)
+        concerned = take(alike, layers).any(-1) & ~(alike[:, 0] | alike[:, -1])
+        squares = jax.vmap(self._nearest_to_grazing)(jnp.where(concerned, indices, 1))
+        squares = jnp.where(concerned, squares, 1)
+        return 1 + (off_threshold_in_a_film(squares) - squares) / 2
+
+    def _nearest_to_grazing(self, index: jax.Array) -> jax.Array:
+        """The (w/n)² of the order for which it is least."""
+        q, steps = self.bloch.zeroth / index, self.bloch.steps / index
+        fixed_q, fixed_steps = lax.stop_gradient((q, steps))
+
+        def square(integers: jax.Array, q: jax.Array, steps: jax.Array) -> jax.Array:
+            lateral = q + combined(integers, steps)
+            return 1 - (lateral * lateral).sum(-1)
+
+        def nearer(number: jax.Array, best: jax.Array) -> jax.Array:
+            integers = jnp.concatenate([best[None], box.points(number, _CHUNK)[0]])
+            return integers[jnp.argmin(rough_size(square(integers, fixed_q, fixed_steps)))]
+
+        radius = lax.stop_gradient(length(self.cell.reciprocal[0]) / length(steps[0].real))
+        box = self.cell.orders_within(self.bloch.wavevector, radius)
+        return square(lax.fori_loop(0, box.chunks(_CHUNK), nearer, box.centre), q, steps)
 
 
 def _chunk(
-    number: jax.Array, operands: tuple[DiffractionOrders, Integrand, Box, jax.Array, Array]
+    number: jax.Array, operands: tuple[BlochWave, Integrand, Box, jax.Array, Level, Level]
 ) -> tuple[jax.Array, jax.Array]:
-    orders, integrand, box, offset, level = operands
-    integers, counted = box.points(number, _CHUNK)
-    wavevectors = orders.bloch + combined(integers, orders.cell.reciprocal)
-    unit = lax.stop_gradient(1 / jnp.abs(integrand.k))  # in metres, k² would leave float32
-    q = wavevectors * unit / (integrand.k * unit)
-    response = integrand.stack.response(integrand.k, (q * q).sum(-1))
-    w = response.normals[0]
-    directions = jnp.concatenate([q[:, :2], w[:, None]], -1)
-    phases = jnp.where(counted, jnp.exp(1j * dot(directions, integrand.k * offset)) / w, 0)
-    weights = integrand.weights(response, jnp.asarray(level)) * phases
-    waves = summed_harmonics(integrand.top, weights, integrand.gamma * directions)
-
-    in_host = abs_squared(w) <= jnp.finfo(w.dtype).eps.item() ** _THRESHOLD_POWER
-    grazing = counted & (in_host | is_grazing(response.normals[-1], integrand.stack.indices[-1]))
-    return waves, grazing.sum(dtype=offset.dtype)
+    """[L + M even or odd, f, L and M], and the size of the terms that cancel in it."""
+    in_layer, integrand, box, lateral, source, target = operands
+    (integers, counted), stack, k = box.points(number, _CHUNK), integrand.stack, integrand.k
+    index = integrand.index(source, target)
+    q = index * in_layer.lateral(integers)[:, :2]
+    known = index, index * index * in_layer.normal_square(integers)
+    green = Green.of(stack, k, (q * q).sum(-1), known, source, target)
+    weights, w = integrand.weights(green, stack, known, source, target)
+    weights *= jnp.where(counted, jnp.exp(1j * (q * (k * lateral)).sum(-1)) / (index * w), 0)
+    directions = jnp.concatenate([q, w[:, None]], -1) * (integrand.gamma / index)
+    sums = summed_harmonics(integrand.top, weights.reshape(-1, _CHUNK), directions)
+    grazes = rough_size(w) < _NEAR_GRAZING * rough_size(index)
+    cancelling = jnp.where(grazes, rough_size(lax.stop_gradient(weights[0, 0] * index**2)), 0)
+    return sums.reshape(*weights.shape[:2], -1), cancelling.sum()

@@ -5,11 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.arrays import take
+from multipolax._base.modes import conjugate_harmonics, is_odd_in_z, powers_of_i
 from multipolax._base.record import pytree
 from multipolax._base.types import Array
-from multipolax._operators.fields.plane_waves import normalised, plane_wave_coefficients
-from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._layers.stack import Response, Stack
+from multipolax._operators.fields.plane_waves import normalised
+from multipolax.scattering._layers.parity import harmonics_over_cosine
+from multipolax.scattering._layers.polarized import Polarized
+from multipolax.scattering._layers.response import Known, Response, Tangential, either
+from multipolax.scattering._layers.stack import Level, Stack
 from multipolax.scattering._quantities import Quantity
 
 
@@ -18,71 +21,124 @@ def travels_upward(direction: Array) -> Array:
     return direction[..., 2].real + direction[..., 2].imag > 0
 
 
-def lateral_wavevector(stack: Stack, direction: Array) -> jax.Array:
-    """q, (..., 2). A wave that travels upward has its direction in the last medium."""
+def incidence(stack: Stack, direction: Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """q, and the index and w² of the medium that the wave comes from: the last, if it goes up."""
     index = jnp.where(travels_upward(direction), stack.indices[-1], stack.indices[0])
-    return index[..., None] * normalised(direction)[..., :2]
+    wavevector = index * normalised(direction)
+    return wavevector[:2], (index, wavevector[2] ** 2)
 
 
 @pytree
 class LayeredPlaneWave:
-    """A wave from below is held as one from above, in the stack turned upside down."""
+    """A wave from below is held as one from above, in the stack turned upside down.
 
+    Its methods take the incident amplitude, [component], at x = y = 0 and z = `reference`.
+    """
+
+    stack: Stack  # the right way up
     response: Response
     q: jax.Array
-    amplitude: jax.Array  # at the first interface that it meets, [component]
     upward: Array
+    reference: Array
 
     @classmethod
-    def of(
-        cls, stack: Stack, k: jax.Array, direction: Array, polarization: Array | None
+    def of(cls, stack: Stack, k: jax.Array, direction: Array) -> "LayeredPlaneWave":
+        q, known = incidence(stack, direction)
+        return cls.along(stack, k, q, known, travels_upward(direction), np.zeros((), np.int8))
+
+    @classmethod
+    def along(
+        cls, stack: Stack, k: jax.Array, q: jax.Array, known: Known, upward: Array, reference: Array
     ) -> "LayeredPlaneWave":
-        upward, q = travels_upward(direction), lateral_wavevector(stack, direction)
-        stack = jax.tree.map(lambda *both: jnp.where(upward, *both), stack.upside_down(), stack)
-        response = stack.response(k, (q * q).sum())
-        amplitude = jnp.ones(1) if polarization is None else polarization * _mirror(upward)
-        return cls(
-            response, q, amplitude * jnp.exp(-1j * k * stack.top * response.normals[0]), upward
+        held = either(upward, stack.upside_down(), stack)
+        return cls(stack, Response.of(held, k, (q * q).sum(), known), q, upward, reference)
+
+    @property
+    def direction(self) -> jax.Array:
+        wavevector = jnp.append(self.q, -self.response.normals[0]) * self._mirror(3)
+        return wavevector / self.response.stack.indices[0]
+
+    def leaving(self, amplitude: jax.Array, upward: jax.Array, z: jax.Array) -> jax.Array:
+        """On the z axis, the wave that goes up in the top medium, or else down in the last."""
+        level = self._held(Level(z, jnp.where(upward, 0, self.stack.last)))
+        return self._applied(_own_quantity(amplitude), self._returned(level), level, amplitude)
+
+    def field(self, amplitude: jax.Array, quantity: Quantity, point: jax.Array) -> jax.Array:
+        """[component] at one point."""
+        level, material = self._held(self.stack.level(point[2])), self.response.stack.material(0)
+        if quantity == "magnetic":
+            amplitude = jnp.cross(self.direction, amplitude) * material.admittance
+        elif quantity == "velocity":
+            amplitude = self.direction * amplitude * material.admittance
+        return self._applied(quantity, self._total(level), level, amplitude) * self._phase(point)
+
+    def value_and_slope(self, amplitude: jax.Array, point: jax.Array) -> jax.Array:
+        """The field, and its ∂/∂z over i times the local k: [2, component]."""
+        level = self._held(self.stack.level(point[2]))
+        fields, medium = self._total(level), self.response.media[level.layer]
+        to_local = (
+            jnp.where(self.upward, -1, 1) / self.response.stack.material(level.layer).refraction
+        )
+        slopes = medium.slopes(self.response.vector, fields).scaled(to_local)
+        both = jax.tree.map(lambda *each: jnp.stack(each), fields, slopes)
+        return self._applied(_own_quantity(amplitude), both, level, amplitude) * self._phase(point)
+
+    def harmonics(self, lmax: int, z: jax.Array) -> jax.Array:
+        """[height, mode]. Times a value, or for odd l + m a slope, they are R coefficients.
+
+        That is Dufva's (25) for the waves up and down together, and is smooth where they graze.
+        """
+        indices = jnp.asarray(self.response.stack.indices)
+        cos_squared = self.response.media.square / (indices * indices)
+        in_layers = harmonics_over_cosine(lmax, self.q / indices[:, None], cos_squared)
+        coeffs = 4 * np.pi * powers_of_i(lmax) * conjugate_harmonics(in_layers)
+        return take(coeffs, self._held(self.stack.level(z)).layer, 0)
+
+    def expansion(self, amplitude: jax.Array, lmax: int, centres: jax.Array) -> jax.Array:
+        """R coefficients of each Cartesian component, [centre, component, mode]."""
+        both = jax.vmap(self.value_and_slope, (None, 0))(amplitude, centres)[..., None]
+        by_parity = jnp.where(is_odd_in_z(lmax), both[:, 1], both[:, 0])
+        return by_parity * self.harmonics(lmax, centres[:, 2])[:, None]
+
+    def _returned(self, level: Level) -> Tangential:
+        """All but the incident wave."""
+        return self.response.at(level).scaled(self._descent(self.response.stack.top))
+
+    def _total(self, level: Level) -> Tangential:
+        first = level.layer == 0
+        size = jnp.where(first, self._descent(jnp.where(first, level.z, self._held_reference)), 0)
+        incident = Tangential(Polarized.alike(size), self.response.admittance(0).times(size))
+        return self._returned(level) + incident
+
+    def _applied(
+        self, quantity: Quantity, fields: Tangential, level: Level, amplitude: jax.Array
+    ) -> jax.Array:
+        transfer = self.response.transfer(quantity, fields, self.response.media.weight[level.layer])
+        mirror = self._mirror(len(amplitude))
+        return transfer.applied(self.q, amplitude * mirror) * mirror
+
+    def _descent(self, z: Array) -> jax.Array:
+        """The incident wave's phase at a height in the stack as it is held."""
+        path = self.response.k * (self._held_reference - z)
+        return jnp.exp(1j * self.response.normals[0] * path)
+
+    def _phase(self, point: jax.Array) -> jax.Array:
+        return jnp.exp(1j * (self.q * (self.response.k * point[:2])).sum())
+
+    @property
+    def _held_reference(self) -> jax.Array:
+        return jnp.where(self.upward, -self.reference, self.reference)
+
+    def _held(self, level: Level) -> Level:
+        return either(self.upward, self.stack.mirrored(level), level)
+
+    def _mirror(self, components: int) -> jax.Array | int:
+        return (
+            jnp.where(self.upward, np.array([1, 1, -1], np.int8), np.int8(1))
+            if components == 3
+            else 1
         )
 
-    def waves_in(self, medium: jax.Array | int) -> tuple[jax.Array, jax.Array]:
-        """Wavevectors [2, 3] and amplitudes [2, component]; the first goes the incident's way."""
-        vector, held = len(self.amplitude) == 3, self._held(medium)
-        transfer = self.response.transfer("electric" if vector else "pressure", held)
-        amplitudes = transfer.applied(self.q, self.amplitude)
-        vertical = self.response.vertical_wavenumbers(held)[:, None]
-        wavevectors = jnp.concatenate([jnp.stack([self.q] * 2), vertical], -1)
-        mirror = _mirror(self.upward)
-        return wavevectors * mirror, amplitudes * mirror if vector else amplitudes
 
-    def phases(self, medium: jax.Array | int, point: jax.Array) -> jax.Array:
-        """Those of the two waves."""
-        z = jnp.where(self.upward, -point[2], point[2])
-        lateral = jnp.exp(1j * (self.q * (self.response.k * point[:2])).sum())
-        return lateral * self.response.phases(self._held(medium), z, incident=True)
-
-    def expansion(self, cluster: Cluster) -> jax.Array:
-        directions, amplitudes = self.waves_in(0)
-        if cluster.vector:
-            coeffs = plane_wave_coefficients(cluster.lmax, directions, amplitudes)
-        else:
-            coeffs = plane_wave_coefficients(cluster.lmax, directions, None) * amplitudes[..., None]
-        phases = jax.vmap(lambda centre: self.phases(0, centre))(cluster.positions)
-        return (phases[..., None, None] * coeffs).sum(1) * cluster.inverse_balance
-
-    def field(self, quantity: Quantity, stack: Stack, point: jax.Array) -> jax.Array:
-        """[component] at one point."""
-        medium = stack.medium_at(point[2])
-        wavevectors, amplitudes = self.waves_in(medium)
-        if quantity == "magnetic":
-            amplitudes = jnp.cross(wavevectors, amplitudes)
-        elif quantity == "velocity" and stack.densities is not None:
-            amplitudes = wavevectors * amplitudes / take(stack.densities, medium)
-        return (amplitudes * self.phases(medium, point)[:, None]).sum(0)
-
-    def _held(self, medium: jax.Array | int) -> jax.Array:
-        return jnp.where(self.upward, self.response.stack.last - medium, medium)
-
-
-def _mirror(upward: Array) -> jax.Array:
-    return jnp.where(upward, np.array([1, 1, -1], np.int8), np.int8(1))
+def _own_quantity(amplitude: jax.Array) -> Quantity:
+    return "electric" if len(amplitude) == 3 else "pressure"

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from multipolax._base.arrays import abs_squared
 from multipolax._base.record import pytree
+from multipolax._base.types import Array
 
 
 @pytree
@@ -40,11 +41,8 @@ class Polarized:
         s, over_p = self.s / other.s, 1 / other.p
         return Polarized(s, self.p * over_p, (self.slope - s * other.slope) * over_p)
 
-    def times(self, factor: jax.Array | int) -> Self:
+    def times(self, factor: Array | complex) -> Self:
         return jax.tree.map(lambda each: each * factor, self)
-
-    def plus_one(self) -> "Polarized":
-        return Polarized(self.s + 1, self.p + 1, self.slope)
 
     def accurate_slope(self, q_squared: jax.Array) -> jax.Array:
         """For evanescent waves the carried slope cancels, and the plain quotient does not."""

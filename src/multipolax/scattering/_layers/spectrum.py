@@ -1,36 +1,46 @@
 """Outgoing waves as plane waves, each with a weight f that a stack gives it.
 
-Weyl's identity makes S_LM = (1/2π) ∫ d²q/w · i^−L 𝒴_LM(q, w) exp(ik(q·ρ + wz)) for z > 0, where
-𝒴 is the solid harmonic and w = √(1 − q²). A `Spectrum` does this integral with f in it, or the sum
-over diffraction orders that a lattice leaves of it. Its results come times γ^L.
+In a medium of index n, Weyl's identity makes S_LM = (1/2π) ∫ d²q/(nw) · i^−L 𝒴_LM(q/n, w/n)
+exp(ik(q·ρ + wz)) for z > 0, where 𝒴 is the solid harmonic and w = √(n² − q²). A `Spectrum` does
+this integral with f in place of exp(ikwz), or the sum over diffraction orders that a lattice leaves
+of it. Its results come times γ^L.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import binary_exponent, power_of_two
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree, static
 from multipolax._base.types import Array
 from multipolax._operators.fields.chunks import in_chunks
-from multipolax.scattering._interaction import Verdict
-from multipolax.scattering._layers.stack import Response, Stack
+from multipolax.scattering._coupling import Accuracy
+from multipolax.scattering._layers.green import Green
+from multipolax.scattering._layers.poles import Singularities
+from multipolax.scattering._layers.response import Known
+from multipolax.scattering._layers.stack import Level, Stack
+from multipolax.special._bessel import wave_scale
 
-# The weights [f, plane wave] for an observer at a height. It may not close over arrays.
-Weights: TypeAlias = Callable[[Response, jax.Array], jax.Array]
-
-# Evanescent waves are kept to this share of the digits of the precision,
-_SHARE_OF_DIGITS = 0.7
+# Evanescent waves are kept to this fraction of the digits of the precision,
+_FRACTION_OF_DIGITS = 0.7
 # and each degree delays their fall by this much of its exponent.
 _EXPONENT_PER_DEGREE = 2.4
-# (2L − 1)!! is about (this·L)^L.
-_GROWTH_PER_DEGREE = 2 / np.e
+
+
+class Weights(Protocol):
+    """What is wanted of the waves at a target. It is hashable, and holds no arrays."""
+
+    def layer(self, source: Level, target: Level) -> jax.Array:
+        """The one whose waves S_LM are summed."""
+
+    def __call__(
+        self, green: Green, stack: Stack, known: Known | None, source: Level, target: Level
+    ) -> tuple[jax.Array, jax.Array]:
+        """The weights [L + M even or odd, f, wave], and w in that layer."""
 
 
 @pytree
@@ -40,50 +50,68 @@ class Integrand:
     stack: Stack
     k: jax.Array
     gamma: jax.Array
+    singularities: Singularities | None  # for a `Continuum`
 
-    @classmethod
-    def of(
-        cls, top: int, weights: Weights, stack: Stack, k: jax.Array, z: jax.Array
-    ) -> "Integrand":
-        """With the γ that keeps the waves near 1 at the least of the distances z."""
-        size = jnp.abs(k) * z.min() / (1 + _GROWTH_PER_DEGREE * top)
-        return cls(top, weights, stack, k, power_of_two(jnp.minimum(binary_exponent(size), 0)))
+    def index(self, source: Level, target: Level) -> jax.Array:
+        return jnp.asarray(self.stack.material(self.weights.layer(source, target)).refraction)
 
-    def cutoff(self, z: jax.Array, level: Array) -> jax.Array:
-        """The |q| beyond which nothing arrives, from a height z over the stack to a level."""
-        size, digits = jnp.abs(self.k), -np.log(np.finfo(z.dtype).eps).item()
-        exponent = _SHARE_OF_DIGITS * digits + _EXPONENT_PER_DEGREE * self.top
-        above = level - self.stack.top
-        in_host = jnp.hypot(1, exponent / (size * (z + jnp.maximum(above, 0))))
+    def cutoff(self, index: Array, path: jax.Array) -> jax.Array:
+        """The |q| beyond which nothing is left after a path along z, in media up to this index."""
+        digits = -np.log(np.finfo(path.dtype).eps).item()
+        exponent = _FRACTION_OF_DIGITS * digits + _EXPONENT_PER_DEGREE * self.top
+        return lax.stop_gradient(jnp.hypot(jnp.abs(index), exponent / (jnp.abs(self.k) * path)))
+
+    def cutoff_between(self, source: Level, target: Level) -> jax.Array:
+        own = self.stack.material(source.layer).refraction
         densest = jnp.abs(self.stack.indices).max()
-        anywhere = jnp.hypot(densest, exponent / (size * (z + jnp.abs(above))))
-        return lax.stop_gradient(jnp.minimum(in_host, anywhere))
+        indices = jnp.stack(jnp.broadcast_arrays(own, densest))
+        paths = self.stack.shortest_path(source, target)
+        return self.cutoff(indices, jnp.stack([each.min() for each in paths])).min()
 
 
-class Waves(NamedTuple):
+class SummedWaves(NamedTuple):
     values: jax.Array  # [..., f, L and M]
-    verdict: Verdict
+    accuracy: Accuracy
 
 
 class Spectrum(ABC):
+    def integrand(
+        self, top: int, weights: Weights, stack: Stack, k: jax.Array, z: jax.Array, paths: jax.Array
+    ) -> Integrand:
+        """For sources at heights z, with the γ that keeps their waves near 1 after these paths."""
+        indices = stack.material(stack.level(z).layer).refraction
+        gamma = wave_scale(top, (jnp.abs(k * indices) * paths).min())
+        return Integrand(top, weights, stack, k, gamma, None)
+
     @abstractmethod
-    def waves(self, integrand: Integrand, offset: jax.Array, level: Array) -> Waves:
-        """At one offset (ρ, z), with the weights of one level."""
+    def waves(
+        self, integrand: Integrand, lateral: jax.Array, source: Level, target: Level
+    ) -> SummedWaves:
+        """From one source at one target, with the offset `lateral` along x and y."""
 
-    def between(self, integrand: Integrand, offsets: jax.Array) -> Waves:
-        """At offsets [target, source, 3], with the weights of the top interface."""
+    def at(self, integrand: Integrand, sources: jax.Array, target: jax.Array) -> SummedWaves:
+        """From [source, 3] at one place."""
+        level = integrand.stack.level
 
-        def at(offsets: jax.Array) -> Waves:
-            return jax.vmap(self.waves, (None, 0, None))(integrand, offsets, integrand.stack.top)
+        def from_some(sources: jax.Array) -> SummedWaves:
+            given = target[:2] - sources[:, :2], level(sources[:, 2]), level(target[2])
+            return jax.vmap(self.waves, (None, 0, 0, None))(integrand, *given)
 
-        waves = in_chunks(at, self.cost(integrand.top), (offsets.reshape(-1, 3), 1))
-        values = waves.values.reshape(*offsets.shape[:2], *waves.values.shape[1:])
-        return Waves(values, waves.verdict.on_all())
+        return in_chunks(from_some, self.cost(integrand.top), (sources, 1))
 
-    def among(self, integrand: Integrand, offsets: jax.Array) -> Waves:
-        """`between`, when the targets are the sources."""
-        return self.between(integrand, offsets)
+    def among(self, integrand: Integrand, positions: jax.Array) -> SummedWaves:
+        """For the weights of a coupling, between all particles: [target, source, f, L and M]."""
+
+        def at(targets: jax.Array) -> SummedWaves:
+            return jax.vmap(self.at, (None, None, 0))(integrand, positions, targets)
+
+        values, accuracy = in_chunks(at, len(positions) * self.cost(integrand.top), (positions, 1))
+        return SummedWaves(values, accuracy.on_all())
+
+    def off_grazing(self, stack: Stack, layers: jax.Array) -> jax.Array | None:
+        """Factors for the stack's indices, if particles in these layers may need any."""
+        return None
 
     def cost(self, top: int) -> int:
-        """The numbers that one offset holds at once."""
+        """The numbers that one pair holds at once."""
         return mode_count(top)

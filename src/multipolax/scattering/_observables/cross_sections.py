@@ -1,4 +1,7 @@
-"""Cross sections of a cluster in a plane wave."""
+"""Cross sections of a cluster in a plane wave or a beam."""
+
+from functools import singledispatch
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -6,15 +9,23 @@ import numpy as np
 
 from multipolax._base.arrays import divided, real_inner_product
 from multipolax._base.nans import substitute
+from multipolax._base.types import Array
+from multipolax.scattering._observables.power import particle_powers, power_factors
 from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._particles.tmatrix import CrossSections
+from multipolax.scattering._particles.averages import CrossSections
+from multipolax.scattering._sums.finite import FiniteSum
 
 
 @jax.jit
 def intensities(state: SolvedCluster) -> jax.Array | None:
-    """That of each illumination, if they are plane waves."""
+    """That of each illumination, if they are plane waves or beams."""
     intensity = state.wave.intensity()
     return None if intensity is None else jnp.broadcast_to(intensity, state.converged.shape)
+
+
+@jax.jit
+def is_undamped(state: SolvedCluster) -> jax.Array:
+    return jnp.broadcast_to(state.wave.is_undamped(), state.converged.shape)
 
 
 @jax.jit
@@ -23,14 +34,23 @@ def cross_sections(state: SolvedCluster) -> CrossSections:
 
     The optical theorem would lose the extinction of small particles in the error of the solve.
     """
-    scattered, exciting = state.scattered, state.exciting
-    plain = scattered * state.cluster.inverse_balance
-    # −Re(eᴴ·T·e) − |T·e|², which like the radiated power is a cross section times I·k².
-    extinguished = -real_inner_product(exciting, state.particle.hermitian_part().scatter(exciting))
-    absorbed = extinguished - real_inner_product(plain, plain)
-    radiated = state.coupling.radiated_power(state.cluster, scattered)
-
+    if state.is_empty:
+        return CrossSections(*[state.zeros()] * 3)
+    alone, absorbed = (each.sum(-1) for each in particle_powers(state))
+    radiated = alone + exchanged_power(state)
     intensity, k = intensities(state), state.cluster.k.real
     divisors = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
     scattering, absorption = divided(radiated, *divisors), divided(absorbed, *divisors)
     return CrossSections(*map(state.marked, (scattering + absorption, scattering, absorption)))
+
+
+@singledispatch
+def exchanged_power(state: SolvedCluster) -> Array | int:
+    """What the particles radiate together beyond what each would alone, times k²."""
+    cluster, scattered, medium = state.cluster, state.scattered, state.medium
+    power = medium.interference(cast(FiniteSum, state.arrangement.sum()), cluster, scattered)
+    # The work against a reflection holds what the medium guides or absorbs too.
+    for reflection in medium.reflections(state.arrangement.spectrum(), cluster):
+        weighted = scattered * power_factors(state.material)[..., None, None]
+        power += real_inner_product(weighted, reflection.product(scattered))
+    return power

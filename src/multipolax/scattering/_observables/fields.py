@@ -1,6 +1,6 @@
 """Fields at points and far away. Each function also tells whether its field overflowed."""
 
-from functools import partial
+from functools import partial, singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +10,71 @@ from multipolax._base.sharding import replicated
 from multipolax.scattering._observables.inner_field import with_inner_field
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._overlap import intrusion
-from multipolax.scattering._quantities import Quantity
+from multipolax.scattering._quantities import Quantity, cartesian_components
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def near_field(
     quantity: Quantity, total: bool, state: SolvedCluster, points: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    cluster, wave = state.cluster, state.wave
-    radii = jnp.broadcast_to(state.particle.radius, len(cluster.positions))
     points = replicated(points) if total else points
-    location = state.coupling.locate(cluster, radii, points)
-    known = intrusion(points, location.centre, location.radius) <= 0
-    field = state.coupling.field(quantity, cluster, radii, state.scattered, points)
+    field, known = _zeros(state, points, 1 if quantity == "pressure" else 3), jnp.ones((), bool)
     if total:
         listed = points.reshape(-1, 3)
-        incident = wave.field(quantity, cluster.k, listed).reshape(
-            *points.shape[:-1], *wave.batch_shape, -1
-        )
-        field, opaque = with_inner_field(quantity, state, location, points, field + incident)
-        regular = wave.is_regular_at(listed)
-        known = (known | ~opaque) & regular.reshape(*regular.shape[:-1], *points.shape[:-1])
+        field = state.wave.field(quantity, state.cluster.k, listed).reshape(field.shape)
+    if not state.is_empty:
+        field, known = with_particles(state, quantity, points, field if total else None)
+    if total:
+        regular = state.wave.is_regular_at(listed)
+        known &= regular.reshape(regular.shape[:-1] + points.shape[:-1])
     field, overflowed = _arranged(state, field, points)
     return nan_unless(field, known, int(quantity != "pressure")), overflowed
 
 
-@jax.jit
-def far_field(state: SolvedCluster, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
-    pattern = state.coupling.far_field(state.cluster, state.scattered, directions)
+@singledispatch
+def with_particles(
+    state: SolvedCluster, quantity: Quantity, points: jax.Array, background: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
+    """The scattered field, or with a background the total one; and where that is known."""
+    radii = jnp.broadcast_to(state.particle.radius, len(state.cluster.positions))
+    location = state.arrangement.locate(radii, points)
+    is_outside = intrusion(points, location.centre, location.radius) <= 0
+    field = of_multipoles(state, quantity, state.scattered, points)
+    if background is None:
+        return field, is_outside
+    field, is_opaque = with_inner_field(quantity, state, location, points, field + background)
+    return field, is_outside | ~is_opaque
+
+
+def of_multipoles(
+    state: SolvedCluster, quantity: Quantity, scattered: jax.Array, points: jax.Array
+) -> jax.Array:
+    """(*points, ..., components). Inside a circumscribing sphere it is finite but means nothing."""
+    cluster, medium, arrangement = state.cluster, state.medium, state.arrangement
+    radii = jnp.broadcast_to(state.particle.radius, len(cluster.positions))
+    components = cartesian_components(quantity, cluster, scattered, state.material)
+    direct = medium.direct_field(arrangement.sum(), cluster, radii, components, points)
+    return direct + medium.reflected_field(
+        quantity, arrangement.spectrum(), cluster, scattered, points
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def far_field(
+    total: bool, state: SolvedCluster, directions: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    if state.is_empty:
+        pattern = _zeros(state, directions, 3 if state.cluster.vector else 1)
+    else:
+        pattern = state.medium.far_field(state.cluster, state.scattered, directions)
+    if total:
+        listed = replicated(directions).reshape(-1, 3)
+        pattern += state.wave.far_field(state.cluster.k, listed).reshape(pattern.shape)
     return _arranged(state, pattern, directions)
+
+
+def _zeros(state: SolvedCluster, points: jax.Array, components: int) -> jax.Array:
+    return jnp.zeros((*points.shape[:-1], *state.converged.shape, components), complex)
 
 
 def _arranged(

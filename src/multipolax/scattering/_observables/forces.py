@@ -5,6 +5,8 @@ and the outgoing wave e/2 + s. For an operator Q, what flows in exceeds what flo
 −Re (e + s)ᴴ·Q·s/k². Momentum is Q = −i∇/k, and angular momentum is Q = J/k.
 """
 
+from functools import singledispatch
+
 import jax
 import jax.numpy as jnp
 
@@ -12,42 +14,51 @@ from multipolax._base.arrays import divided
 from multipolax._base.ladders import cartesian, momentum_components
 from multipolax._base.modes import mode_count, resize
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._interaction import Verdict
+from multipolax.scattering._cluster import Cluster, Material
+from multipolax.scattering._coupling import Accuracy
 from multipolax.scattering._observables.state import SolvedCluster
 
-# The force of the top degree may be at most this share of all, if the next one is unknown.
+# The force of the top degree may be at most this fraction of all, if the next one is unknown.
 _NEGLIGIBLE = 1e-6
 
 
+@singledispatch
 @jax.jit
-def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Verdict | None]:
+def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]:
     """(..., particles, 3), whether the incident wave is known to one degree more, and W there."""
+    if state.is_empty:
+        return state.zeros(0, 3), jnp.ones_like(state.converged), None
     top = state.cluster.lmax + 1
     cluster, scattered = state.cluster.with_degree(top), resize(state.scattered, top)
-    interaction = state.coupling.interaction(cluster)
-    exciting = state.wave.expansion(cluster) + interaction.product(scattered)
+    coupling = state.coupling(cluster)
+    exciting = state.wave.expansion(cluster) + coupling.product(scattered)
     slopes = cartesian(balancing.gradient("S", cluster.exponents, state.scattered, top))
-    force = _inflow(cluster, exciting, scattered, -1j * slopes)
+    force = _inflow(cluster, state.material, exciting, scattered, -1j * slopes)
     complete = jnp.ones_like(state.converged)
     if not state.wave.has_every_degree:
         sizes = jnp.abs(state.exciting * state.scattered).sum(-2)
         of_top = sizes[..., mode_count(top - 2) :].sum(-1)
         complete = (of_top <= _NEGLIGIBLE * sizes.sum(-1)).all(-1)
-    return state.marked(force), complete, interaction.verdict()
+    return state.marked(force), complete, coupling.accuracy()
 
 
+@singledispatch
 @jax.jit
 def torques(state: SolvedCluster) -> jax.Array:
+    if state.is_empty:
+        return state.zeros(0, 3)
     turned = cartesian(momentum_components(state.scattered))
-    inflow = _inflow(state.cluster, state.exciting, state.scattered, turned)
-    return state.marked(divided(inflow, state.cluster.k.real))
+    inflow = _inflow(state.cluster, state.material, state.exciting, state.scattered, turned)
+    return state.marked(
+        divided(inflow, jnp.real(state.cluster.k * state.material.refraction)[..., None])
+    )
 
 
 def _inflow(
-    cluster: Cluster, exciting: jax.Array, scattered: jax.Array, images: jax.Array
+    cluster: Cluster, hosts: Material, exciting: jax.Array, scattered: jax.Array, images: jax.Array
 ) -> jax.Array:
     """For balanced coefficients, and Q·s as (..., particles, P, 3, modes)."""
     both = exciting + scattered * cluster.inverse_balance * cluster.inverse_balance
     products = jnp.einsum("...pn,...pcn->...c", both.conj(), images, precision="highest")
-    return divided(-products.real, cluster.k.real, cluster.k.real)
+    # A layer's energy density is n²/density times the top medium's, and its k is n times.
+    return divided(-products.real / hosts.density.real[..., None], cluster.k.real, cluster.k.real)

@@ -7,19 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from multipolax._base.arrays import largest_in_batch, length, take
+from multipolax._base.arrays import in_whole_batch, length, take
 from multipolax._base.modes import degree_of, per_mode
 from multipolax._base.quantities import SOME_DIRECTION
+from multipolax._base.rounding import rounding_error
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._couplings.protocol import Location
+from multipolax.scattering._arrangements.protocol import Location
 from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._particles.body import BodyKind
 from multipolax.scattering._particles.inside import InnerExpansions, inner_expansions, inner_waves
-from multipolax.scattering._quantities import Quantity, components_of
-
-# A point within this many rounding errors of a surface lies on it, and gets the outer field.
-_ROUNDING_ERRORS = 8
+from multipolax.scattering._quantities import Quantity, components_of, in_top_units
 
 
 def with_inner_field(
@@ -32,9 +29,11 @@ def with_inner_field(
     """The total field (*points, ..., components), and where the particle's inside is unknown."""
     count, depth = len(state.cluster.positions), state.particle.radius.ndim
     particle = jax.tree.map(lambda leaf: leaf if depth else leaf[None], state.particle)
-    kinds = jnp.broadcast_to(particle.body.kind, count)
+    exciting = in_top_units(quantity, state.exciting, state.material)
+    is_opaque = jnp.broadcast_to(particle.interior.reach == 0, count)
     offsets, numbers = (points - location.centre).reshape(-1, 3), location.particle.ravel()
-    rounding = _ROUNDING_ERRORS * jnp.finfo(points.dtype).eps * jnp.abs(points).max(-1)
+    # A point on a surface gets the outer field.
+    rounding = rounding_error(points) * jnp.abs(points).max(-1)
     distances = lax.stop_gradient(length(offsets) + rounding.ravel())
 
     def add_expansion(total: jax.Array, expansion: InnerExpansions) -> tuple[jax.Array, None]:
@@ -45,14 +44,14 @@ def with_inner_field(
         within = (inner <= distances) & (distances < outer)
         on_surface = lax.stop_gradient(outer)[:, None] * SOME_DIRECTION.astype(points.dtype)
         places = jnp.where(within[:, None], offsets, on_surface)
-        field = partial(_field_of, quantity, expansion, state.exciting, places, numbers, within)
+        field = partial(_field_of, quantity, expansion, exciting, places, numbers, within)
         return total + _only_if(within, field), None
 
     blank = jnp.zeros_like(outer_field).reshape(-1, *outer_field.shape[points.ndim - 1 :])
     inner_field = lax.scan(add_expansion, blank, inner_expansions(particle))[0]
     spread = (..., *[None] * (outer_field.ndim - points.ndim + 1))
     inside = distances.reshape(points.shape[:-1]) < location.radius
-    unknown = take(kinds, location.particle) < BodyKind.IMPENETRABLE_SPHERE
+    unknown = take(is_opaque, location.particle)
     inner_field = inner_field.reshape(outer_field.shape) * location.phase[spread]
     return jnp.where((inside & ~unknown)[spread], inner_field, outer_field), unknown
 
@@ -88,5 +87,6 @@ def _field_of(
 def _only_if(needed: jax.Array, function: Callable[[], jax.Array]) -> jax.Array:
     """Skip a function whose result is zero unless some point needs it."""
     result = jax.eval_shape(function)
-    some = largest_in_batch(needed.astype(jnp.int32)) > 0
-    return lax.cond(some, function, lambda: jnp.zeros(result.shape, result.dtype))
+    return lax.cond(
+        in_whole_batch(~needed), lambda: jnp.zeros(result.shape, result.dtype), function
+    )

@@ -1,41 +1,52 @@
 """`Solution`, the public face of a solved cluster."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from multipolax._base import arguments, quantities
 from multipolax._base.modes import from_internal
-from multipolax._base.record import Record, unchecked
+from multipolax._base.raising import can_raise
+from multipolax._base.record import record, unchecked
 from multipolax._base.sharding import public
 from multipolax._base.tracing import Result, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
-from multipolax.scattering._interaction import require_accurate
+from multipolax.scattering._coupling import require_accurate
+from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._observables import fields
-from multipolax.scattering._observables.cross_sections import cross_sections, intensities
+from multipolax.scattering._observables.cross_sections import (
+    cross_sections,
+    intensities,
+    is_undamped,
+)
 from multipolax.scattering._observables.diffraction import Diffraction, diffraction, listed_orders
 from multipolax.scattering._observables.forces import forces, torques
+from multipolax.scattering._observables.multipoles import multipoles
+from multipolax.scattering._observables.power import absorbed_power, emitted_power, emitter_of
 from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._particles.tmatrix import CrossSections
+from multipolax.scattering._observables.truncation import truncation_error
+from multipolax.scattering._particles.averages import CrossSections
 from multipolax.scattering._quantities import Quantity
 
 
-class Solution(Record):
+@record
+class Solution:
     """What `solve` returns: a pytree. Below, `...` stands for the axes of the illuminations.
 
     Attributes:
         coefficients: S coefficients about each particle, (..., particles, *coefficient axes).
         residual: True relative residual of the balanced system, (...).
         converged: Whether the input was valid and the residual met `tol`, (...). If not, the
-            results are NaN.
+            results are NaN. It says nothing of lmax: see `truncation_error`.
         steps: Coupling products taken, (...); 0 for a direct solve.
     """
 
-    _dynamic = ("coefficients", "residual", "converged", "steps", "_state")
     coefficients: jax.Array
     residual: jax.Array
     converged: jax.Array
@@ -43,7 +54,7 @@ class Solution(Record):
     _state: SolvedCluster
 
     def __init__(self) -> None:
-        raise TypeError("A Solution comes from `solve`.")
+        raise TypeError("A Solution comes from `solve` or `background`.")
 
     @public
     def field(self, points: ArrayLike, *, total: bool = False) -> jax.Array:
@@ -55,7 +66,8 @@ class Solution(Record):
         Args:
             points: Shape (*points, 3).
             total: Whether to add the incident wave, and to give the field inside spheres too. That
-                is zero in an impenetrable one. It stays NaN in any other particle and at a source.
+                is zero in an impenetrable one. It stays NaN at a source, and in any other particle
+                but a body with `close=True`.
 
         Returns:
             Shape (..., *points) for sound, (..., *points, 3) for light.
@@ -65,49 +77,123 @@ class Solution(Record):
 
     @public
     def magnetic_field(self, points: ArrayLike, *, total: bool = False) -> jax.Array:
-        """For light, H times the host's impedance, (..., *points, 3); otherwise as `field`."""
+        """For light, H times the top medium's impedance, (..., *points, 3); else as `field`."""
         if not self._state.cluster.vector:
             raise ValueError("Sound has no magnetic field. Use velocity.")
         return self._at_points("magnetic", total, points)
 
     @public
     def velocity(self, points: ArrayLike, *, total: bool = False) -> jax.Array:
-        """For sound, v times the host's density and speed, (..., *points, 3); as `field`."""
+        """For sound, v times the top medium's density and speed, (..., *points, 3)."""
         if self._state.cluster.vector:
             raise ValueError("Light has no particle velocity. Use magnetic_field.")
         return self._at_points("velocity", total, points)
 
     @public
-    def far_field(self, directions: ArrayLike) -> jax.Array:
-        """The pattern F with which the scattered field tends to F·exp(ikr)/r; shapes as `field`."""
+    def far_field(self, directions: ArrayLike, *, total: bool = False) -> jax.Array:
+        """The pattern F with which the scattered field tends to F·exp(ikr)/r; shapes as `field`.
+
+        With `total` it includes the radiation of the point source or dipole that lit the scene.
+        """
+        if self._state.arrangement.periodic:
+            raise ValueError("A Lattice has no far-field pattern, only orders. Use diffraction.")
         validity = Validity()
         directions = quantities.vector(validity, "directions", directions, "")
-        self._state.coupling.check_directions(validity, directions)
-        return self._observe(validity, fields.far_field, "directions", directions)
+        self._state.medium.check_directions(validity, directions)
+        function = partial(fields.far_field, bool(arguments.flag("total", total)))
+        return self._observe(validity, function, "directions", directions)
 
     @public
     def cross_sections(self) -> CrossSections:
-        """Extinction, scattering and absorption, (...), for a plane wave in a lossless host."""
-        validity, intensity = Validity(), self._each(intensities)
-        if intensity is None:
-            raise ValueError(
-                "Cross sections need a PlaneWave as the incident wave. Use far_field instead."
-            )
-        self._require_lossless(validity, "cross sections")
-        validity.require(
-            on_host(intensity) != 0,
-            lambda _: (
-                "Cross sections need a plane wave with a real direction and a nonzero amplitude."
-            ),
-        )
+        """Extinction, scattering and absorption, (...), for particles in lossless media.
+
+        They are over the intensity of a plane wave with the amplitude of the incident wave or beam.
+        """
+        if self._state.arrangement.periodic:
+            raise ValueError("A Lattice has no cross sections. Use diffraction.")
+        validity = self._with_an_intensity()
         return CrossSections(*(validity.mark(each, 0) for each in self._each(cross_sections)))
+
+    @public
+    def multipoles(self, lmax: int, *, origin: ArrayLike = (0, 0, 0)) -> jax.Array:
+        """A free cluster's scattering cross section, split by the multipoles about one origin.
+
+        Args:
+            lmax: The highest degree. The parts sum to the whole once it suits the cluster's size.
+            origin: Shape (3,).
+
+        Returns:
+            For light (..., 2, lmax): magnetic (M) and then electric (N), from the dipole on. For
+            sound (..., lmax + 1), from the monopole on.
+
+        Examples:
+            >>> silicon = mx.scattering.mie_sphere(0.85, 1.0, 3.5, lmax=2)
+            >>> light = mx.scattering.PlaneWave([0, 0, 1], [1, 0, 0])
+            >>> magnetic, electric = mx.scattering.solve(silicon, [[0, 0, 0]], light).multipoles(2)
+            >>> bool(magnetic[0] > 4 * electric[0] > 100 * electric[1])
+            True
+        """
+        if self._state.arrangement.periodic or not isinstance(self._state.medium, Homogeneous):
+            raise ValueError(
+                "Multipoles split the power of a free cluster. On a Lattice or a substrate they "
+                "interfere: use the coefficients."
+            )
+        vector, validity = self._state.cluster.vector, self._with_an_intensity()
+        lmax = arguments.degree("lmax", lmax, least=int(vector))
+        origin = quantities.vector(validity, "origin", origin)
+        if origin.ndim > 1:
+            raise ValueError(
+                f"origin must have shape (3,), got {origin.shape}. Use jax.vmap for several."
+            )
+        return validity.mark(self._each(partial(multipoles, lmax), origin), 1 + vector)
+
+    @public
+    def absorbed_power(self) -> jax.Array:
+        """What each particle absorbs of any incident wave, (..., particles), in lossless media.
+
+        It is divided by the intensity of a plane wave of unit amplitude in the top medium, so it is
+        in length². On a lattice it is that of one cell.
+        """
+        validity = Validity()
+        self._require_lossless(validity, "absorbed powers")
+        return validity.mark(self._each(absorbed_power), 1)
+
+    @public
+    def emitted_power(self) -> jax.Array:
+        """The Purcell factor, (...): a point source's power, over that in its own medium unbounded.
+
+        It counts all that is radiated, guided or absorbed. The source's medium must be lossless.
+
+        Examples:
+            >>> gold = mx.scattering.mie_sphere(1.0, 0.5, 0.2 + 2j, lmax=8)
+            >>> radial = mx.scattering.Dipole([0, 0, 1.2], [0, 0, 1])
+            >>> round(float(mx.scattering.solve(gold, [[0, 0, 0]], radial).emitted_power()), 2)
+            3.02
+        """
+        if emitter_of(self._state.wave) is None:
+            raise ValueError(
+                "An emitted power needs a Dipole or a PointSource as the incident wave."
+            )
+        validity, (factor, lossless, has_moment) = Validity(), self._each(emitted_power)
+        validity.require(
+            on_host(lossless),
+            "An emitted power is defined in a lossless medium only, but the source's absorbs.",
+        )
+        validity.require(on_host(has_moment), "An emitted power needs a nonzero moment.")
+        if can_raise(factor):
+            validity.require(
+                on_host(jnp.isfinite(factor)) | ~on_host(self.converged),
+                "A Sommerfeld integral at the source misses its tolerance. A medium may have gain, "
+                "or a metal too little loss.",
+            )
+        return validity.mark(factor, 0)
 
     @public
     def forces(self) -> jax.Array:
         """The time-averaged force on each particle, (..., particles, 3), in a lossless host.
 
-        It is divided by the energy density of a plane wave of unit amplitude, so it is in length²,
-        and a lone sphere feels its cross section for radiation pressure.
+        It is divided by the energy density of a plane wave of unit amplitude in the top medium, so
+        it is in length², and a lone sphere feels its cross section for radiation pressure.
 
         Examples:
             >>> black = mx.scattering.mie_sphere(1.0, 0.01, 1 + 0.1j, lmax=2)
@@ -118,15 +204,12 @@ class Solution(Record):
         """
         validity = Validity()
         self._require_lossless(validity, "forces")
-        force, complete, verdict = self._each(forces)
-        require_accurate(validity, jax.tree.map(self._per_illumination, verdict))
+        force, complete, accuracy = self._each(forces)
+        require_accurate(validity, jax.tree.map(self._per_illumination, accuracy))
         validity.require(
             on_host(complete),
-            lambda _: (
-                "A force needs the incident wave at one degree above the particles', which an "
-                "array of coefficients lacks. Give a wave, or raise lmax until the last degree is "
-                "negligible."
-            ),
+            "A force needs the incident wave at one degree above the particles', which an array of "
+            "coefficients lacks. Give a wave, or raise lmax until the last degree is negligible.",
         )
         return validity.mark(force, 2)
 
@@ -140,30 +223,79 @@ class Solution(Record):
     @public
     def diffraction(self, max_order: int = 2) -> Diffraction:
         """The orders of a lattice in a lossless host, with |m| and |n| up to `max_order`."""
+        if not self._state.arrangement.periodic:
+            raise ValueError(
+                "Diffraction orders need a Lattice. Use far_field for a finite cluster."
+            )
         validity, max_order = Validity(), arguments.integer("max_order", max_order)
         arrays, has_flux, needed = self._each(partial(diffraction, max_order))
-        self._require_lossless(validity, "diffraction orders")
+        k = self._per_illumination(self._state.cluster.k)
+        quantities.require_lossless(validity, k, "diffraction orders")
         validity.require(
             on_host(has_flux),
-            lambda _: (
-                "Diffraction needs an incident flux: a real direction, a nonzero amplitude, and "
-                "no loss in the medium that the wave comes from."
-            ),
+            "Diffraction needs an incident flux: a real direction, a nonzero amplitude, and no "
+            "loss in the medium that the wave comes from.",
         )
         needed = on_host(self._per_illumination(needed))
         validity.require(
             needed <= max_order,
-            lambda _: (
+            lambda _, needed: (
                 f"Orders up to {needed.max():.0f} propagate: raise max_order from {max_order}."
             ),
+            needed,
         )
         marked = (validity.mark(each, each.ndim - self.residual.ndim) for each in arrays)
         return Diffraction(listed_orders(max_order), *marked)
 
+    @public
+    def truncation_error(self) -> jax.Array:
+        """The estimated error of the cut at lmax, (...), to a factor of ten.
+
+        It is ‖error‖/‖field‖ of the scattered field on the particles' circumscribing spheres, and
+        costs one more product with the coupling. Far fields are usually much better than it says,
+        and the field in a narrow gap worse; `converge_lmax` judges any one result. For bodies with
+        `close=True` it is the estimated error of their radiated waves.
+
+        Examples:
+            >>> gold = mx.scattering.mie_sphere(0.4, 1.0, 0.2 + 2.3j, lmax=4)
+            >>> light = mx.scattering.PlaneWave([0, 0, 1], [1, 0, 0])
+            >>> close, apart = (
+            ...     mx.scattering.solve(gold, [[0, 0, 0], [x, 0, 0]], light) for x in (2.1, 9.0)
+            ... )
+            >>> bool(close.truncation_error() > 0.1), bool(apart.truncation_error() < 1e-3)
+            (True, True)
+        """
+        return self._each(truncation_error)
+
+    def _with_an_intensity(self) -> Validity:
+        """The checks of a cross section."""
+        validity, intensity = Validity(), self._each(intensities)
+        if intensity is None:
+            raise ValueError(
+                "Cross sections need a PlaneWave or a GaussianBeam as the incident wave. Use "
+                "far_field, absorbed_power or emitted_power instead."
+            )
+        self._require_lossless(validity, "cross sections")
+        validity.require(
+            on_host(self._each(is_undamped)),
+            "Cross sections need an intensity, but the wave comes up through a half-space that "
+            "absorbs. Take the real part of its index, if its loss is negligible.",
+        )
+        validity.require(
+            on_host(intensity) != 0,
+            "Cross sections need a plane wave with a real direction and a nonzero amplitude.",
+        )
+        return validity
+
     def _require_lossless(self, validity: Validity, what: str) -> None:
         quantities.require_lossless(validity, self._per_illumination(self._state.cluster.k), what)
+        validity.require(
+            self._per_illumination(self._state.medium.is_lossless_around_particles()),
+            f"A particle lies in a layer that absorbs, but {what} are defined in a lossless medium "
+            "only. Use the fields instead.",
+        )
 
-    def _per_illumination(self, of_cluster: jax.Array) -> jax.Array:
+    def _per_illumination(self, of_cluster: Array) -> Array:
         return of_cluster[(..., *[None] * (self.residual.ndim - of_cluster.ndim))]
 
     def _each(self, function: Callable[..., Result], *shared: Array) -> Result:
@@ -174,7 +306,7 @@ class Solution(Record):
 
     def _at_points(self, quantity: Quantity, total: bool, points: ArrayLike) -> jax.Array:
         validity, of_all, state = Validity(), Validity(), self._state
-        if state.cluster.k.ndim:  # a stack of solutions, each with its own coupling
+        if state.cluster.k.ndim:  # a stack of solutions, each with its own scene
             return jax.vmap(lambda each: each._at_points(quantity, total, points))(self)
         if arguments.flag("total", total) and not state.wave.has_every_degree:
             raise ValueError(
@@ -182,7 +314,7 @@ class Solution(Record):
                 "about the particles."
             )
         points = quantities.vector(validity, "points", points)
-        state = replace(state, coupling=state.coupling.observing(of_all, state.cluster, points))
+        state = replace(state, arrangement=state.arrangement.for_points(of_all, points))
         observed = unchecked(Solution, **vars(self) | {"_state": state})
         function = partial(fields.near_field, quantity, bool(total))
         field = observed._observe(validity, function, "points", points)
@@ -193,16 +325,26 @@ class Solution(Record):
     ) -> jax.Array:
         """Call a function that gives a field at checked places, and whether it overflowed."""
         field, overflowed = self._each(function, places)
-        if not is_traced(overflowed) and np.any(overflowed):
-            raise OverflowError(
+        if can_raise(overflowed):
+            validity.require(
+                ~on_host(overflowed).any(),
                 f"The field overflows {field.dtype} at some {name}: exp(|Im k|·distance) must fit. "
-                "Or, on a lattice or a substrate, they are too far away for its sums."
+                "Or, on a lattice or a substrate, they are too far away for its sums.",
+                error=OverflowError,
             )
         return validity.mark(field, field.ndim - self.residual.ndim - (places.ndim - 1))
 
 
 def state_of(solution: Solution) -> SolvedCluster:
     return solution._state
+
+
+def marked_solution(solution: Solution, validity: Validity) -> Solution:
+    """With NaN for all that follows from it, where the checks of its solve have failed."""
+    if not is_traced(validity.valid):
+        return solution
+    state = replace(solution._state, converged=solution.converged & validity.valid)
+    return solution_of(state, solution.residual, solution.steps)
 
 
 def solution_of(state: SolvedCluster, residual: jax.Array, steps: jax.Array) -> Solution:

@@ -11,7 +11,7 @@ import numpy as np
 from multipolax._base import arguments
 from multipolax._base.arrays import abs_squared, pad_last, take
 from multipolax._base.memory import require_room_for_matrices
-from multipolax._base.modes import mode_count
+from multipolax._base.modes import mode_count, sum_by_degree
 from multipolax._base.record import pytree
 from multipolax._base.types import Array
 from multipolax._operators.rotation.calls import rotate_expansion
@@ -33,12 +33,8 @@ class DenseParticle(Particle):
     def transposed(self) -> Self:
         return replace(self, values=_transposed(self.values))
 
-    def rotated_values(self, rotation: Array) -> jax.Array:
-        over_columns = rotation[(..., *[None] * (3 - self.vector), slice(None), slice(None))]
-        values = self.values
-        for _ in range(2):  # D·T·Dᴴ is (D·(D·T)ᴴ)ᴴ
-            values = rotate_expansion(self.vector, _transposed(values), over_columns).conj()
-        return values
+    def rotated(self, rotation: Array) -> Self:
+        return replace(super().rotated(rotation), values=rotated_matrix(self.values, rotation))
 
     def scaled_values(self, factors: jax.Array) -> jax.Array:
         of_mode = take(factors, self.degrees)[..., None, :]
@@ -54,12 +50,24 @@ class DenseParticle(Particle):
         in_degree = self.degrees == np.arange(self.lmax + 1)[:, None]
         return jnp.where(in_degree, of_mode[..., None, :], 0).max(-1)
 
-    def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:
-        norm = jnp.sum(abs_squared(self.values), (-4, -3, -2, -1))
-        return jnp.einsum("...pipi->...", self.values.real), norm
+    def averaged_values(self) -> jax.Array:
+        diagonal = jnp.einsum("...piqi->...pqi", self.values)
+        return sum_by_degree(pad_last(diagonal, int(self.vector), 0)) / self.multiplicities
+
+    def squared_norm(self) -> jax.Array:
+        return jnp.sum(abs_squared(self.values), (-4, -3, -2, -1))
 
     def dense_values(self) -> jax.Array:
         return self.values
+
+
+def rotated_matrix(values: jax.Array, rotation: Array) -> jax.Array:
+    """D·T·Dᴴ, which is (D·(D·T)ᴴ)ᴴ."""
+    vector = values.shape[-2] == 2
+    over_columns = rotation[(..., *[None] * (3 - vector), slice(None), slice(None))]
+    for _ in range(2):
+        values = rotate_expansion(vector, _transposed(values), over_columns).conj()
+    return values
 
 
 def _transposed(values: jax.Array) -> jax.Array:
@@ -72,5 +80,4 @@ def as_dense(particle: Particle) -> DenseParticle:
         arguments.degree("The degree of the T-matrix", particle.lmax, dense=True)
         side = (1 + particle.vector, len(particle.degrees))
         require_room_for_matrices((*particle.radius.shape, *side, *side), "Take fewer particles.")
-    others = particle.exponents, particle.k, particle.radius, particle.body
-    return DenseParticle(particle.dense_values(), *others)
+    return DenseParticle.like(particle, particle.dense_values())

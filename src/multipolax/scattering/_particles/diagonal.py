@@ -10,7 +10,6 @@ import numpy as np
 from multipolax._base.arrays import abs_squared, pad_last, take
 from multipolax._base.modes import per_mode
 from multipolax._base.record import pytree
-from multipolax._base.types import Array
 from multipolax.scattering._particles.protocol import Particle
 
 
@@ -18,14 +17,13 @@ from multipolax.scattering._particles.protocol import Particle
 class DiagonalParticle(Particle):
     """Its values are (..., P, degrees)."""
 
+    isotropic = True
+
     def scatter(self, exciting: jax.Array) -> jax.Array:
         return per_mode(self.values) * exciting
 
     def transposed(self) -> Self:
         return self
-
-    def rotated_values(self, rotation: Array) -> jax.Array:
-        return self.values
 
     def scaled_values(self, factors: jax.Array) -> jax.Array:
         return self.values * factors[..., None, :] * factors[..., None, :]
@@ -36,16 +34,14 @@ class DiagonalParticle(Particle):
     def largest_by_degree(self) -> jax.Array:
         return jnp.abs(self.values).max(-2)
 
-    def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:
-        multiplicity = 2 * np.arange(self.lmax + 1, dtype=self.radius.dtype) + 1
-        trace, norm = multiplicity * self.values.real, multiplicity * abs_squared(self.values)
-        return trace.sum((-2, -1)), norm.sum((-2, -1))
+    def averaged_values(self) -> jax.Array:
+        same = np.eye(1 + self.vector, dtype=bool)[..., None]
+        return jnp.where(same, self.values[..., None, :], 0)
+
+    def squared_norm(self) -> jax.Array:
+        return (self.multiplicities * abs_squared(self.values)).sum((-2, -1))
 
     def dense_values(self) -> jax.Array:
         entries = take(self.values, self.degrees)
         same = jnp.eye(prod(entries.shape[-2:]), dtype=bool).reshape(entries.shape[-2:] * 2)
         return jnp.where(same, entries[..., None, None], 0)
-
-    def values_by_degree(self) -> jax.Array:
-        same = np.eye(1 + self.vector, dtype=bool)[..., None]
-        return jnp.where(same, self.values[..., None, :], 0)

@@ -18,9 +18,7 @@ from multipolax._base.modes import per_mode
 from multipolax._base.scaling import running_product
 from multipolax._base.tangents import derivative_of
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._particles.body import BodyKind
-from multipolax.scattering._particles.protocol import Particle
-from multipolax.scattering._particles.surfaces import (
+from multipolax.scattering._particles.mie import (
     Pair,
     Shell,
     cross_interface,
@@ -30,6 +28,7 @@ from multipolax.scattering._particles.surfaces import (
     media,
     wronskian,
 )
+from multipolax.scattering._particles.protocol import Particle
 from multipolax.special._harmonics import harmonics
 from multipolax.special._riccati import RiccatiPairs, riccati_pairs
 
@@ -62,11 +61,11 @@ def inner_expansions(particle: Particle) -> InnerExpansions:
 
 def _in_layers(particle: Particle, host: RiccatiPairs, drive: jax.Array) -> list[InnerExpansions]:
     """The pairs go outward, as for the T-matrix, and their amplitudes then come back inward."""
-    body, vector = particle.body, particle.vector
-    outer = body.radii.T  # [layer, particle]
+    interior, vector = particle.interior, particle.vector
+    outer = interior.radii_or(particle.radius).T  # [layer, particle]
     inner = jnp.concatenate([outer[:1], outer[:-1]])  # the core starts at its own surface
     x = (particle.k * outer).astype(complex)
-    layers = media(vector, body.indices.T, body.weights.T, x)
+    layers = media(vector, interior.indices.T, interior.weights.T, x)
     beyond = jax.tree.map(lambda each: jnp.concatenate([each[1:], 1 + 0 * each[:1]]), layers)
     k = layers.refraction * particle.k
     z_inner, z_outer, outgoing = k * inner, k * outer, jnp.ones_like(x[0], bool)
@@ -90,14 +89,14 @@ def _in_layers(particle: Particle, host: RiccatiPairs, drive: jax.Array) -> list
     amplitudes = running_product(jnp.concatenate([at_surface[None], passed_inward[:0:-1]]))[::-1]
     amplitudes *= shells.shrink * z_outer
 
-    admittance = layers.refraction / body.weights.T
+    admittance = layers.refraction / interior.weights.T
     if vector:  # from the H of an N wave to its E
         amplitudes /= jnp.stack([jnp.ones_like(admittance), admittance], 1)[:, :, None]
     rise_outer, rise_inner = _bits_of_growth(z_outer), _bits_of_growth(z_inner)
-    regular = shells.shares[0] * amplitudes * jnp.exp(1j * z_outer + _LOG_TWO * rise_outer)
-    second = -1j * shells.shares[1] * amplitudes * decay
+    regular = shells.amplitudes[0] * amplitudes * jnp.exp(1j * z_outer + _LOG_TWO * rise_outer)
+    second = -1j * shells.amplitudes[1] * amplitudes * decay
     second *= jnp.exp(-1j * z_inner - _LOG_TWO * rise_inner)
-    layered, identity = body.kind == BodyKind.LAYERED_SPHERE, np.eye(1 + vector, dtype=np.int8)
+    layered, identity = interior.has_layers, np.eye(1 + vector, dtype=np.int8)
 
     def expansion(
         singular: bool, start: jax.Array, exponents: jax.Array, response: jax.Array
@@ -119,18 +118,18 @@ def _in_layers(particle: Particle, host: RiccatiPairs, drive: jax.Array) -> list
 
 
 def _in_chiral_sphere(particle: Particle, host: RiccatiPairs, drive: jax.Array) -> InnerExpansions:
-    body, x = particle.body, (particle.k * particle.radius).astype(complex)
-    index, permeability = body.indices[:, 0], body.weights[:, 0]
-    waves = helicity_waves(x, index, permeability, body.chirality, host)
+    interior, x = particle.interior, (particle.k * particle.radius).astype(complex)
+    index, permeability = interior.indices[:, 0], interior.weights[:, 0]
+    waves = helicity_waves(x, index, permeability, interior.chirality, host)
     z = (waves.indices * x)[:, None, None]  # [helicity, exciting P, l, particle]
     rise = _bits_of_growth(z)
     response = inverse_of_two(waves.with_second) * drive * z * jnp.exp(1j * z + _LOG_TWO * rise)
-    share_of_n = np.array([[1], [-1]], np.int8) * waves.signs
-    polarizations = jnp.stack([jnp.ones_like(share_of_n), share_of_n], -1)
+    weight_of_n = np.array([[1], [-1]], np.int8) * waves.signs
+    polarizations = jnp.stack([jnp.ones_like(weight_of_n), weight_of_n], -1)
     outer = jnp.stack([particle.radius] * 2)
     return InnerExpansions(
         jnp.zeros(outer.shape, bool),
-        jnp.where(body.kind == BodyKind.CHIRAL_SPHERE, 0, outer),
+        jnp.where(interior.chiral_radius > 0, 0, outer),
         outer,
         waves.indices * particle.k,
         waves.signs * index / permeability,

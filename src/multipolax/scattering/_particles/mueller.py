@@ -30,8 +30,8 @@ _FROM_HELICITY = _STOKES @ np.kron(_JONES, _JONES.conj())
 def average_mueller(particle: Particle, angles: jax.Array) -> jax.Array:
     """For a batch of particles and angles [angle]: (..., angle, 4, 4)."""
     plain = particle.unbalanced()
-    if (by_degree := plain.values_by_degree()) is not None:
-        products = _of_sphere(by_degree, angles)
+    if plain.isotropic:
+        products = _of_sphere(plain.averaged_values(), angles)
     else:
         of_matrix = partial(_over_orientations, plain.lmax, angles=angles)
         products = jnp.vectorize(of_matrix, signature="(p,n,p,n)->(t,p,p,p,p)")(

@@ -2,21 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import power_of_two
+from multipolax._base.arrays import pad_last, power_of_two
 from multipolax._base.modes import modes
 from multipolax._base.record import pytree
-from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, Shape
-from multipolax._base.validity import Validity
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._particles.body import Body
+from multipolax.scattering._particles.interior import Interior
+from multipolax.scattering._particles.outline import Outline
 
 # The balance follows 1/√T down to degrees whose g is this many bits above the least, so that the
 # field that excites a transparent particle, which its gradient needs, still counts in the residual.
@@ -36,7 +35,9 @@ class Particle(ABC):
     exponents: jax.Array  # (..., degrees)
     k: jax.Array  # the host's
     radius: jax.Array  # of the circumscribing sphere
-    body: Body
+    interior: Interior
+    outline: Outline
+    isotropic: ClassVar[bool] = False  # whether it is the same in every orientation
 
     @abstractmethod
     def scatter(self, exciting: jax.Array) -> jax.Array:
@@ -45,10 +46,6 @@ class Particle(ABC):
     @abstractmethod
     def transposed(self) -> Self:
         """With the transposed matrix."""
-
-    @abstractmethod
-    def rotated_values(self, rotation: Array) -> jax.Array:
-        """The values of the particle turned by rotation matrices (..., 3, 3)."""
 
     @abstractmethod
     def scaled_values(self, factors: jax.Array) -> jax.Array:
@@ -63,16 +60,16 @@ class Particle(ABC):
         """About the largest |value| in the rows and columns of each degree, (..., degrees)."""
 
     @abstractmethod
-    def trace_and_squared_norm(self) -> tuple[jax.Array, jax.Array]:
-        """The real part of the trace of the values, and the sum of their squared sizes."""
+    def averaged_values(self) -> jax.Array:
+        """The matrix averaged over all orientations, which is a sphere's: (..., P, P, degrees)."""
+
+    @abstractmethod
+    def squared_norm(self) -> jax.Array:
+        """The sum of the squared sizes of the matrix's entries."""
 
     @abstractmethod
     def dense_values(self) -> jax.Array:
         """The values as (..., P, modes, P, modes), from degree 0 for sound and 1 for light."""
-
-    def values_by_degree(self) -> jax.Array | None:
-        """For a sphere, the values as (..., P, P, degrees)."""
-        return None
 
     @property
     def lmax(self) -> int:
@@ -91,6 +88,36 @@ class Particle(ABC):
     def degrees(self) -> np.ndarray:
         """That of each mode along a side of the dense matrix."""
         return modes(self.lmax, int(self.vector))[0]
+
+    @property
+    def multiplicities(self) -> np.ndarray:
+        """2l + 1 for each degree."""
+        return 2 * np.arange(self.lmax + 1, dtype=self.radius.dtype) + 1
+
+    def rotated(self, rotation: Array) -> Self:
+        """Turned by rotation matrices (..., 3, 3), with its values left in its own frame."""
+        return replace(self, outline=self.outline.rotated(rotation))
+
+    def stand_in(self, k: Array) -> Self:
+        """A transparent unit sphere, with leaves that broadcast to this one's."""
+        unit, outline = jax.tree.map(lambda _: 1, self), Outline.upright(())
+        k = k if jnp.iscomplexobj(self.k) else k.real
+        return replace(unit, values=jnp.zeros(()), k=jnp.asarray(k), outline=outline)
+
+    @classmethod
+    def like(cls, other: "Particle", values: jax.Array) -> Self:
+        """Another particle in this kind of storage, given its values in that."""
+        return cls(values, other.exponents, other.k, other.radius, other.interior, other.outline)
+
+    def in_common_form(self, lmax: int, others: list["Particle"]) -> Self:
+        """With the shapes that it needs in a stack with others, whose highest degree is lmax."""
+        layers = max(each.interior.radii.shape[-1] for each in others)
+        return replace(
+            self,
+            values=self.padded_values(lmax),
+            exponents=pad_last(self.exponents, 0, lmax - self.lmax),
+            interior=self.interior.with_layers(layers),
+        )
 
     def with_exponents(self, exponents: jax.Array) -> Self:
         """The same particle in another balance."""
@@ -116,16 +143,3 @@ class Particle(ABC):
 def broadcast_batch(array: Array, batch: Shape, rank: int) -> jax.Array:
     """Give an array with `rank` axes of its own the whole batch shape."""
     return jnp.broadcast_to(array, batch + array.shape[array.ndim - rank :])
-
-
-def require_one_k(validity: Validity, k: Array) -> None:
-    """Demand that the wavenumbers along the last axis agree to rounding."""
-    k = on_host(k)
-    rounding = 64 * np.finfo(k.dtype).eps  # allows for a few steps of arithmetic on each
-    validity.require(
-        (abs(k - k[..., :1]) <= rounding * abs(k)).all(-1),
-        lambda at: (
-            f"The particles must share one k, got {np.unique(k[at]).tolist()!s:.200}. Make the "
-            "others with the `k` of one; or pick one frequency by indexing, or by jax.vmap."
-        ),
-    )

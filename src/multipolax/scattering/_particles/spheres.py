@@ -1,5 +1,7 @@
 """T-matrices of spheres: the public functions and their checks."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from multipolax._base import arguments, quantities
@@ -7,11 +9,12 @@ from multipolax._base.sharding import public
 from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
-from multipolax.scattering._particles import surfaces
-from multipolax.scattering._particles.body import BodyKind, body_of
+from multipolax.scattering._particles import mie
 from multipolax.scattering._particles.chiral import ChiralParticle
 from multipolax.scattering._particles.diagonal import DiagonalParticle
-from multipolax.scattering._particles.protocol import broadcast_batch
+from multipolax.scattering._particles.interior import interior_of
+from multipolax.scattering._particles.outline import Outline
+from multipolax.scattering._particles.protocol import Particle, broadcast_batch
 from multipolax.scattering._particles.tmatrix import TMatrix, tmatrix_of
 
 # In a host with gain, the recurrence of h⁽¹⁾ loses exp(−2 Im k·radius) in accuracy.
@@ -23,23 +26,20 @@ def _host(validity: Validity, k: ArrayLike, radius: Array, **materials: Shape) -
     arguments.batch_shape(k=k.shape, radius=radius.shape, **materials)
     validity.require(
         on_host(k).imag * on_host(radius) >= -_MOST_GAIN,
-        lambda _: (
-            f"The host has too much gain: Im k·radius is below −{_MOST_GAIN}. Loss is Im k > 0."
-        ),
+        f"The host has too much gain: Im k·radius is below −{_MOST_GAIN}. Loss is Im k > 0.",
     )
     return k
 
 
 def _sphere(
     validity: Validity,
-    balanced: surfaces.Balanced,
+    balanced: mie.Balanced,
     k: Array,
-    kind: BodyKind,
-    radii: Array,
-    *materials: Array,
+    radius: Array,
+    storage: type[Particle] = DiagonalParticle,
+    **interior: Array,
 ) -> TMatrix:
     values, exponents = balanced
-    storage = ChiralParticle if kind == BodyKind.CHIRAL_SPHERE else DiagonalParticle
     batch = exponents.shape[:-1]
     particle = storage(
         validity.finish(
@@ -47,27 +47,34 @@ def _sphere(
         ),
         exponents,
         broadcast_batch(k, batch, 0),
-        broadcast_batch(validity.mark(radii[..., -1], 0), batch, 0),
-        body_of(kind, batch, radii, *materials),
+        broadcast_batch(validity.mark(radius, 0), batch, 0),
+        interior_of(batch, **interior),
+        Outline.upright(batch, "sphere"),
     )
     return tmatrix_of(particle, one_k=k.ndim == 0)
 
 
-def _impenetrable_sphere(
-    wall: surfaces.Wall, k: ArrayLike, radius: ArrayLike, lmax: int
-) -> TMatrix:
+def _impenetrable_sphere(wall: mie.Wall, k: ArrayLike, radius: ArrayLike, lmax: int) -> TMatrix:
     validity, lmax = Validity(), arguments.sphere_degree(lmax, wall == "conducting")
     radius = quantities.length(validity, "radius", radius)
     k = _host(validity, k, radius)
-    balanced = surfaces.impenetrable(lmax, wall, k * radius)
-    return _sphere(validity, balanced, k, BodyKind.IMPENETRABLE_SPHERE, radius[..., None])
+    balanced = mie.impenetrable(lmax, wall, k * radius)
+    return _sphere(validity, balanced, k, radius, wall_radius=radius)
 
 
 def _layered_sphere(
-    validity: Validity, lmax: int, vector: bool, k: Array, radii: Array, *materials: Array
+    validity: Validity,
+    lmax: int,
+    vector: bool,
+    k: Array,
+    radii: Array,
+    indices: Array,
+    weights: Array,
 ) -> TMatrix:
-    balanced = surfaces.layered(lmax, vector, k[..., None] * radii, *materials)
-    return _sphere(validity, balanced, k, BodyKind.LAYERED_SPHERE, radii, *materials)
+    balanced = mie.layered(lmax, vector, k[..., None] * radii, indices, weights)
+    return _sphere(
+        validity, balanced, k, radii[..., -1], radii=radii, indices=indices, weights=weights
+    )
 
 
 @public
@@ -104,10 +111,8 @@ def fluid_sphere(
     """
     validity, lmax = Validity(), arguments.sphere_degree(lmax, False)
     radius = quantities.length(validity, "radius", radius)
-    density, speed = (
-        quantities.number(validity, "density", density, ""),
-        quantities.number(validity, "speed", speed, ""),
-    )
+    density = quantities.number(validity, "density", density, "")
+    speed = quantities.number(validity, "speed", speed, "")
     k = _host(validity, k, radius, density=density.shape, speed=speed.shape)
     layer = (each[..., None] for each in (radius, 1 / speed, density))
     return _layered_sphere(validity, lmax, False, k, *layer)
@@ -137,8 +142,8 @@ def elastic_sphere(
     k = _host(
         validity, k, radius, density=density.shape, speed=speed.shape, shear_speed=shear.shape
     )
-    balanced = surfaces.elastic(lmax, k * radius, density, speed, shear)
-    return _sphere(validity, balanced, k, BodyKind.ELASTIC_SPHERE, radius[..., None])
+    balanced = mie.elastic(lmax, k * radius, density, speed, shear)
+    return _sphere(validity, balanced, k, radius)
 
 
 @public
@@ -167,10 +172,8 @@ def mie_sphere(
         0.663454
     """
     validity, lmax = Validity(), arguments.sphere_degree(lmax, True)
-    radius, index = (
-        quantities.length(validity, "radius", radius),
-        quantities.number(validity, "index", index, ""),
-    )
+    radius = quantities.length(validity, "radius", radius)
+    index = quantities.number(validity, "index", index, "")
     permeability = quantities.number(validity, "permeability", permeability, "")
     chirality = quantities.number(validity, "chirality", chirality)
     materials = {"index": index, "permeability": permeability, "chirality": chirality}
@@ -180,10 +183,16 @@ def mie_sphere(
         return _layered_sphere(validity, lmax, True, k, *layer)
     validity.require(
         on_host(index) ** 2 != on_host(chirality) ** 2,
-        lambda _: "chirality equals ±index, so one helicity has no wavenumber inside.",
+        "chirality equals ±index, so one helicity has no wavenumber inside.",
     )
-    balanced = surfaces.chiral(lmax, k * radius, *materials.values())
-    return _sphere(validity, balanced, k, BodyKind.CHIRAL_SPHERE, *layer, chirality)
+    balanced = mie.chiral(lmax, k * radius, *materials.values())
+    ball = {
+        "indices": layer[1],
+        "weights": layer[2],
+        "chiral_radius": radius,
+        "chirality": chirality,
+    }
+    return _sphere(validity, balanced, k, radius, ChiralParticle, **ball)
 
 
 @public
@@ -197,10 +206,8 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
         lmax: Highest degree.
     """
     validity, lmax = Validity(), arguments.sphere_degree(lmax, True)
-    radii, indices = (
-        arguments.real_array("radii", radii),
-        arguments.real_or_complex_array("indices", indices),
-    )
+    radii = arguments.real_array("radii", radii)
+    indices = arguments.real_or_complex_array("indices", indices)
     if radii.ndim == 0 or radii.shape[-1] == 0 or radii.shape[-1:] != indices.shape[-1:]:
         raise ValueError(
             "radii and indices must both have shape (..., layers), "

@@ -1,40 +1,46 @@
 """`TMatrix`, the public face of every particle."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base import arguments, quantities
-from multipolax._base.arrays import divided, pad_last
-from multipolax._base.nans import nan_unless, substitute
-from multipolax._base.record import Record, unchecked
+from multipolax._base.nans import nan_unless
+from multipolax._base.record import record, set_fields, unchecked
 from multipolax._base.sharding import public, replicated
 from multipolax._base.tracing import is_traced, on_host, standard_promotion
-from multipolax._base.types import Array, ArrayLike, RotationLike, Shape
-from multipolax._base.validity import Validity, is_finite
-from multipolax.scattering._particles.body import BodyKind, body_of
+from multipolax._base.types import Array, ArrayLike, RotationLike
+from multipolax._base.validity import Validity
+from multipolax.scattering._particles.averages import (
+    CrossSections,
+    average_cross_sections,
+    finite_part,
+)
+from multipolax.scattering._particles.axial import AxialParticle
+from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.dense import DenseParticle, as_dense
+from multipolax.scattering._particles.diagonal import DiagonalParticle
+from multipolax.scattering._particles.host_k import common_k, joined_k
+from multipolax.scattering._particles.interior import interior_of
 from multipolax.scattering._particles.mueller import average_mueller
-from multipolax.scattering._particles.protocol import Particle, broadcast_batch, require_one_k
+from multipolax.scattering._particles.outline import Outline
+from multipolax.scattering._particles.protocol import Particle, broadcast_batch
+from multipolax.scattering._particles.shared_k import SharedK
 
 
-class CrossSections(NamedTuple):
-    """Cross sections in length²; extinction is scattering plus absorption."""
-
-    extinction: jax.Array
-    scattering: jax.Array
-    absorption: jax.Array
-
-
-class TMatrix(Record):
+@record
+class TMatrix:
     """A particle, or a batch of them: scattered S coefficients = matrix · incident R coefficients.
 
     It is a pytree whose leaves all carry the batch axes, so `jax.vmap` maps over it and indexing
-    picks from it. Spheres keep only their diagonal.
+    picks from it. Spheres keep only their diagonal, and bodies of revolution a block for each
+    order m.
 
     Args:
         matrix: (..., n, n) for scalar waves, or (..., 2, n, 2, n) for M and N.
@@ -47,9 +53,9 @@ class TMatrix(Record):
         1.0
     """
 
-    _dynamic = ("_particle", "_axes_sharing_k")
     _particle: Particle
-    _axes_sharing_k: jax.Array  # see `_shared_k_mark`
+    _shared_k: SharedK  # whether `k` is one number
+    _made_with_one_k: SharedK  # and certainly so: the traced ones of a stack may turn out to differ
 
     @standard_promotion
     def __init__(self, matrix: ArrayLike, k: ArrayLike, radius: ArrayLike) -> None:
@@ -65,16 +71,16 @@ class TMatrix(Record):
         k = quantities.number(validity, "k", k, "")
         radius = quantities.length(validity, "radius", radius)
         batch = arguments.batch_shape(matrix=values.shape[:-4], k=k.shape, radius=radius.shape)
-        if not is_traced(values) and not is_finite(on_host(values)).all():
-            raise ValueError("matrix must be finite, but holds NaN or infinity.")
+        validity.require_finite("matrix", values)
         particle = DenseParticle(
             broadcast_batch(validity.mark(values, 4), batch, 4),
             jnp.zeros((*batch, lmax + 1)),
             broadcast_batch(k, batch, 0),
             broadcast_batch(validity.mark(radius, 0), batch, 0),
-            body_of(BodyKind.UNKNOWN, batch, radius[..., None]),
+            interior_of(batch),
+            Outline.upright(batch),
         )
-        self._set(_particle=particle, _axes_sharing_k=_shared_k_mark(batch, k.ndim == 0))
+        set_fields(self, **vars(tmatrix_of(particle, one_k=k.ndim == 0)))
 
     @property
     def lmax(self) -> int:
@@ -93,22 +99,32 @@ class TMatrix(Record):
         k = self._particle.k
         if k.ndim == 0 or k.size == 0 or not self._has_one_k:
             return k
-        first, known = replicated(k).ravel()[0], on_host(replicated(k))
-        same = (known == known.ravel()[0]).all()  # unless the leaves have been rearranged
-        return nan_unless(first, same) if is_traced(same) else first if same else k
+        listed, validity = replicated(k).ravel(), Validity()
+        same = (on_host(listed) == on_host(listed)[0]).all()
+        if not is_traced(same) and not same:  # under a bare `grad`
+            return k
+        validity.require(same, "The particles were made with one k, but their leaves now differ.")
+        return validity.mark(common_k(listed), 0)
 
     @property
     def _has_one_k(self) -> bool:
-        axes, batch = self._axes_sharing_k, self.radius.shape
-        if is_traced(axes):
-            return not batch or (jax.typeof(axes).weak_type and len(batch) == 1)
-        return bool(np.all(np.asarray(axes) >= len(batch)))
+        return self._shared_k.holds(self._particle.k)
+
+    def _children(self) -> dict[str, object]:
+        if not isinstance(self._shared_k, SharedK) or not isinstance(self._particle, Particle):
+            return vars(self)  # a prefix of the tree, as for `in_axes`
+        marks = {name: vars(self)[name] for name in ("_shared_k", "_made_with_one_k")}
+        return vars(self) | {
+            name: mark.ready_for_tracing(self._particle.k) for name, mark in marks.items()
+        }
 
     @property
     @public
     def matrix(self) -> jax.Array:
         """The dense matrix, (..., n, n) or (..., 2, n, 2, n)."""
-        dense = as_dense(self._particle.unbalanced()).values
+        particle = self._particle
+        is_valid = ~jnp.isnan(particle.values).any(range(-particle.rank, 0))
+        dense = nan_unless(as_dense(particle.unbalanced()).values, is_valid, 4)
         return dense if self._particle.vector else dense[..., 0, :, 0, :]
 
     def __repr__(self) -> str:
@@ -125,11 +141,11 @@ class TMatrix(Record):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator["TMatrix"]:
+    def __iter__(self) -> Iterator[TMatrix]:
         return (self[number] for number in range(len(self)))
 
     @public
-    def __getitem__(self, index: object) -> "TMatrix":
+    def __getitem__(self, index: object) -> TMatrix:
         """Index the batch axes as in NumPy."""
         numbers = np.arange(self.radius.size).reshape(self.radius.shape)
         if is_traced(index):
@@ -142,11 +158,14 @@ class TMatrix(Record):
 
         particle = jax.tree.map(pick, replicated(self._particle))
         if is_traced(chosen):
-            particle = marked(particle, chosen >= 0)
-        return tmatrix_of(particle, self._has_one_k)
+            validity = Validity()
+            message = f"An index is out of bounds for particles of shape {numbers.shape}."
+            validity.require(chosen >= 0, message, error=IndexError)
+            particle = marked(particle, validity.valid)
+        return tmatrix_of(particle, self._has_one_k, not has_one_host(self))
 
     @public
-    def rotate(self, rotation: RotationLike) -> "TMatrix":
+    def rotate(self, rotation: RotationLike) -> TMatrix:
         """The particle turned about its origin by a rotation, as in `multipolax.rotate`.
 
         A batch of rotations gives a batch of particles.
@@ -157,19 +176,16 @@ class TMatrix(Record):
         spread = jax.tree.map(
             lambda leaf: broadcast_batch(leaf, batch, leaf.ndim - old.k.ndim), old
         )
-        values = validity.mark(
-            broadcast_batch(old.rotated_values(matrix), batch, old.rank), old.rank
-        )
-        orientation = jnp.matmul(matrix, spread.body.orientation, precision="highest")
-        body = replace(spread.body, orientation=orientation)
-        return tmatrix_of(replace(spread, values=values, body=body), self._has_one_k)
+        turned = spread.rotated(matrix)
+        values = validity.mark(turned.values, turned.rank)
+        return tmatrix_of(replace(turned, values=values), self._has_one_k, not has_one_host(self))
 
     @public
     def average_cross_sections(self) -> CrossSections:
         """Cross sections averaged over orientations and polarizations, in a lossless host."""
         validity = Validity()
         quantities.require_lossless(validity, self._particle.k, "cross sections")
-        return _average_cross_sections(self._particle, validity.valid)
+        return average_cross_sections(self._particle, validity.valid)
 
     @public
     def average_mueller(self, angles: ArrayLike) -> jax.Array:
@@ -197,18 +213,19 @@ class TMatrix(Record):
             )
         quantities.require_lossless(validity, particle.k, "Mueller matrices")
         angles = of_angles.checked("angles", replicated(arguments.real_array("angles", angles)))
-        particle, valid = _finite(particle, validity.valid)
+        particle, valid = finite_part(particle, validity.valid)
         mueller = average_mueller(particle, jnp.ravel(angles))
         mueller = mueller.reshape(*self.radius.shape, *angles.shape, 4, 4)
         return of_angles.mark(nan_unless(mueller, valid, angles.ndim + 2), 2)
 
     @staticmethod
     @public
-    def stack(particles: Sequence["TMatrix"]) -> "TMatrix":
-        """One batch of particles of any kinds and degrees, which must share their k.
+    def stack(particles: Sequence[TMatrix]) -> TMatrix:
+        """One batch of particles of any kinds and degrees.
 
         Single particles and one-dimensional batches are joined in order. Lower degrees are padded
-        with zeros.
+        with zeros. Particles for different layers have different k; under `jit`, the `k` of such a
+        stack is NaN, as its shape cannot depend on that.
         """
         particles = list(particles)
         if not particles or not all(isinstance(each, TMatrix) for each in particles):
@@ -220,17 +237,21 @@ class TMatrix(Record):
             raise ValueError(
                 f"stack joins single particles and one-dimensional batches, got {particles}."
             )
-        validity, joined = Validity(), _concatenated(parts)
-        require_one_k(validity, joined.k)
-        values = validity.mark(joined.values, joined.values.ndim)
-        k = jnp.broadcast_to(joined.k[0], joined.k.shape)
-        return tmatrix_of(replace(joined, values=values, k=k), one_k=True)
+        joined = replace(_concatenated(parts), k=joined_k(*(each.k for each in parts)))
+        return tmatrix_of(joined, one_k=True, stacked=True)
 
 
-def tmatrix_of(particle: Particle, one_k: bool) -> TMatrix:
+def tmatrix_of(particle: Particle, one_k: bool, stacked: bool = False) -> TMatrix:
     """The public face of a particle; `one_k` says that its k was given as one number."""
-    mark = _shared_k_mark(particle.radius.shape, one_k)
-    return unchecked(TMatrix, _particle=particle, _axes_sharing_k=mark)
+    shared_k, certain = (
+        SharedK.of(particle.radius.shape, each) for each in (one_k, one_k and not stacked)
+    )
+    return unchecked(TMatrix, _particle=particle, _shared_k=shared_k, _made_with_one_k=certain)
+
+
+def has_one_host(tmatrix: TMatrix) -> bool:
+    """Whether it is known, before any value is, that all of a batch have one k."""
+    return tmatrix._made_with_one_k.holds(tmatrix._particle.k)
 
 
 def particle_of(tmatrix: TMatrix) -> Particle:
@@ -244,46 +265,32 @@ def marked(particle: Particle, valid: Array) -> Particle:
     return replace(particle, values=values, radius=nan_unless(particle.radius, valid))
 
 
-def _shared_k_mark(batch: Shape, one_k: bool) -> jax.Array:
-    """The number of batch axes over which one k was spread, which decides the shape of `k`.
-
-    As a static field it would give equal particles different pytree structures. So it is a leaf,
-    and where its value is traced its weak type speaks for it: `jit` tells weak types apart, while
-    `cond` and `scan` do not.
-    """
-    with jax.ensure_compile_time_eval():
-        return jnp.full(batch, float(len(batch))) if one_k and batch else jnp.zeros(batch)
-
-
 def _concatenated(parts: list[Particle]) -> Particle:
-    if len(set(map(type, parts))) > 1:
-        parts = [as_dense(each) for each in parts]
-    lmax = max(each.lmax for each in parts)
-    layers = max(each.body.radii.shape[-1] for each in parts)
-    sizes = max(each.body.sizes.shape[-1] for each in parts)
+    parts, lmax = _of_one_kind(parts), max(each.lmax for each in parts)
 
     def as_batch(part: Particle) -> Particle:
-        exponents = pad_last(part.exponents, 0, lmax - part.lmax)
-        body = part.body.padded(layers, sizes)
-        padded = replace(part, values=part.padded_values(lmax), exponents=exponents, body=body)
+        padded = part.in_common_form(lmax, parts)
         return padded if part.radius.ndim else jax.tree.map(lambda leaf: leaf[None], padded)
 
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(as_batch, parts))
 
 
-@jax.jit
-def _finite(particle: Particle, valid: Array) -> tuple[Particle, Array]:
-    """With zeros in place of bad matrices, and which were good."""
-    valid &= jnp.isfinite(particle.values).all(tuple(range(-particle.rank, 0)))
-    values = substitute(particle.values, valid[(..., *[None] * particle.rank)], np.int8(0))
-    return replace(particle, values=values), valid
-
-
-@jax.jit
-def _average_cross_sections(particle: Particle, valid: Array) -> CrossSections:
-    particle, valid = _finite(particle, valid)
-    trace, norm = particle.unbalanced().trace_and_squared_norm()
-    factor, k = (2 if particle.vector else 4) * np.pi, particle.k.real
-    extinction, scattering = (divided(factor * each, k, k) for each in (-trace, norm))
-    sections = extinction, scattering, extinction - scattering
-    return CrossSections(*(nan_unless(each, valid) for each in sections))
+def _of_one_kind(parts: list[Particle]) -> list[Particle]:
+    kinds = set(map(type, parts))
+    close = [each for each in parts if isinstance(each, CloseParticle)]
+    if len(kinds) == 1:
+        return parts
+    if not kinds <= {DiagonalParticle, AxialParticle, CloseParticle}:
+        if close:
+            raise ValueError(
+                "A body with close=True stacks only with spheres, spheroids and cylinders, and not "
+                "with a chiral sphere, a star shape or a given matrix."
+            )
+        return [as_dense(each) for each in parts]
+    axial = [AxialParticle.of_sphere(each) if each.isotropic else each for each in parts]
+    if not close:
+        return axial
+    return [
+        each if each in close else CloseParticle.beside(parts, each, given.isotropic)
+        for each, given in zip(axial, parts, strict=True)
+    ]

@@ -1,5 +1,7 @@
 """The T-matrix of a whole cluster."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,13 +11,16 @@ from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import mode_count
 from multipolax._base.sharding import public, replicated
 from multipolax._base.types import ArrayLike
+from multipolax._base.validity import Validity
 from multipolax._operators.equation import Equation
 from multipolax._operators.translation.calls import translate
-from multipolax.scattering._couplings.choice import SolverMethod
-from multipolax.scattering._couplings.grid import Grid
-from multipolax.scattering._couplings.lattice import Lattice
-from multipolax.scattering._couplings.positions import checked_positions
+from multipolax.scattering._arrangements.grid import Grid
+from multipolax.scattering._arrangements.kinds import checked_arrangement
+from multipolax.scattering._arrangements.lattice import Lattice
+from multipolax.scattering._particles.close import CloseParticle
+from multipolax.scattering._particles.host_k import common_k
 from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
+from multipolax.scattering._solver.choice import SolverMethod
 from multipolax.scattering._solver.solve import solve
 
 
@@ -37,12 +42,15 @@ def cluster_tmatrix(
     if isinstance(positions, Lattice):
         raise ValueError("A Lattice is infinite, and has no T-matrix. Use solve and diffraction.")
     particles, positions = replicated((particles, positions))
-    centres, particle = checked_positions(particles, positions), particle_of(particles)
+    centres = checked_arrangement(Validity(), particles, positions).positions
+    particle = particle_of(particles)
+    if isinstance(particle, CloseParticle):
+        raise ValueError("cluster_tmatrix does not support bodies with close=True. Use solve.")
     vector = particle.vector
     lmax = arguments.degree("lmax", lmax, least=int(vector), dense=True)
     axes = (2, mode_count(lmax) - 1) if vector else (mode_count(lmax),)
     require_room_for_matrices(axes * 2, "Lower lmax.")
-    k = particle.k.ravel()[0]
+    k = common_k(particle.k)
     equation = Equation("maxwell" if vector else "helmholtz", k)
     units = jnp.eye(np.prod(axes), dtype=complex).reshape(-1, 1, *axes)
     incident = translate(equation, units, centres, "RR", particles.lmax)

@@ -3,7 +3,8 @@
 Each step adds a direction u whose image A·u is orthonormal to the earlier images, and removes that
 image from the residual (Eisenstat, Elman and Schultz, 1983). The direction is the residual, or the
 last image where the residual stagnates (Jiránek and Rozložník, 2010). It is one loop that traces
-the operator once, so it compiles in half the time of the usual form.
+the operator once, so it compiles in half the time of the usual form. Since any direction will do, a
+preconditioner may be inexact.
 
 Library solvers can report success at a large residual. This one reports the true residual.
 """
@@ -51,8 +52,9 @@ _DONE, _WAITING, _ALONG_RESIDUAL, _ALONG_IMAGE = range(4)
 
 def gmres(
     operator: Callable[[jax.Array], jax.Array],
+    preconditioner: Callable[[jax.Array], jax.Array],
     rhs: jax.Array,
-    start: jax.Array,
+    start: jax.Array | None,
     target: Callable[[jax.Array], jax.Array],
     max_steps: jax.Array,
 ) -> Outcome:
@@ -72,7 +74,7 @@ def gmres(
         stepping = ~checking & (before.status >= _ALONG_RESIDUAL)
         last_image = _slot(basis, jnp.maximum(slot, 1) - 1)[1]
         direction = jnp.where((before.status == _ALONG_IMAGE)[:, None], last_image, residual)
-        direction = jnp.where(checking, solution, direction)
+        direction = jnp.where(checking, solution, preconditioner(direction))
         image = operator(direction)
 
         def orthogonalise(earlier: jax.Array, pair: jax.Array) -> jax.Array:
@@ -96,12 +98,14 @@ def gmres(
         basis = lax.dynamic_update_index_in_dim(basis, pair, slot, 0)
         return jnp.where(goes_on, slot + 1, 0), vectors, basis, stacked
 
-    blank = jnp.zeros_like(squared_rhs)
-    progress = _Progress(blank + np.inf, blank + np.inf, blank + 1, blank, blank + _WAITING)
+    # From zero the residual is known, so the first product is a step, if one is left for a check.
+    blank, steps_at_once = jnp.zeros_like(squared_rhs), (start is None) & (max_steps > 1)
+    status = jnp.where(steps_at_once, blank + _ALONG_RESIDUAL, _WAITING)
+    progress = _Progress(blank + 1, blank + np.inf, blank + 1, blank, status)
     basis = jnp.zeros_like(rhs, shape=(longest + 1, 2, *rhs.shape))
     state = (
-        jnp.zeros_like(blank, jnp.uint32, ()),
-        jnp.stack([start, rhs]),
+        jnp.zeros_like(blank, jnp.uint32, ()) + steps_at_once,
+        jnp.stack([jnp.zeros_like(rhs) if start is None else start, rhs]),
         basis,
         jnp.stack(progress),
     )

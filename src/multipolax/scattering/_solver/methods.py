@@ -1,8 +1,7 @@
-"""The solvers of (1 − W·T) e = a, each a pytree that is called as `Solver` says."""
+"""The solvers of (1 − W·T) e = a, each a `Solver`."""
 
-from collections.abc import Callable
 from math import prod
-from typing import Protocol, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,32 +9,29 @@ from jax.tree_util import Partial
 
 from multipolax._base import lu
 from multipolax._base.arrays import (
-    abs_squared,
     binary_exponent,
+    matmul,
     power_of_two,
+    rough_size,
     sum_last,
     times_real,
 )
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
-from multipolax.scattering._interaction import Interaction
+from multipolax._base.rounding import rounding_error
+from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._solver.gmres import Outcome, gmres
-
-# No residual falls below about this many rounding errors.
-_ROUNDING_ERRORS = 16
-
-
-class Solver(Protocol):
-    def __call__(
-        self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
-    ) -> Outcome:
-        """Solve the system, or its transpose, for [column, particle, P, mode]."""
+from multipolax.scattering._solver.system import Solver, System
 
 
 @pytree
-class NoCoupling:
+class NoCoupling(Solver):
     """A lone particle is excited by the incident wave alone."""
+
+    @classmethod
+    def of(cls, system: System, cluster: Cluster, tol: jax.Array, max_steps: jax.Array) -> Self:
+        return cls()
 
     def __call__(
         self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
@@ -46,15 +42,16 @@ class NoCoupling:
 
 
 @pytree
-class Direct:
+class Direct(Solver):
     """LU factors, which the solves behind a derivative share."""
 
     matrix: jax.Array
     factors: lu.Factors
 
     @classmethod
-    def of(cls, interaction: Interaction, particle: Particle) -> Self:
-        round_trip = particle.transposed().scatter(interaction.matrix())  # W·T, row by row
+    def of(cls, system: System, cluster: Cluster, tol: jax.Array, max_steps: jax.Array) -> Self:
+        # W·T, row by row.
+        round_trip = system.particle.transposed().scatter(system.coupling.matrix())
         unknowns = prod(round_trip.shape[:3])
         matrix = jnp.eye(unknowns, dtype=complex) - round_trip.reshape(unknowns, unknowns)
         return cls(matrix, lu.factored(matrix))
@@ -62,25 +59,29 @@ class Direct:
     def __call__(
         self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
     ) -> Outcome:
-        def solve(columns: jax.Array, _: jax.Array) -> Outcome:
-            solution = lu.solved(self.factors, transposed, columns)
-            matrix = self.matrix if transposed else self.matrix.T
-            misfit = columns - jnp.matmul(solution, matrix, precision="highest")
-            misfit, size = sum_last(abs_squared(jnp.stack([misfit, columns])))
-            residual = jnp.sqrt(misfit / jnp.where(size == 0, 1, size))
-            return Outcome(solution, residual, jnp.zeros_like(residual, int))
-
-        return _at_unit_size(solve, rhs)
+        columns = rhs.reshape(len(rhs), -1)
+        solution = lu.solved(self.factors, transposed, columns)
+        matrix = self.matrix if transposed else self.matrix.T
+        residual = relative_residual(columns, matmul(solution, matrix))
+        return Outcome(solution.reshape(rhs.shape), residual, jnp.zeros_like(residual, int))
 
 
 @pytree
-class Iterative:
+class Iterative(Solver):
     """GMRES on the coupling's products."""
 
     product: Partial
     particle: Particle
     tol: jax.Array
     max_steps: jax.Array
+
+    @classmethod
+    def of(cls, system: System, cluster: Cluster, tol: jax.Array, max_steps: jax.Array) -> Self:
+        return cls(system.coupling.prepared(), system.particle, tol, max_steps)
+
+    def preconditioned(self, field: jax.Array, transposed: bool) -> jax.Array:
+        """An estimate of the solution for this right-hand side."""
+        return field
 
     def __call__(
         self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
@@ -93,14 +94,29 @@ class Iterative:
                 round_trip = self.product(self.particle.scatter(field), False)
             return columns - round_trip.reshape(columns.shape)
 
+        def preconditioner(columns: jax.Array) -> jax.Array:
+            return self.preconditioned(columns.reshape(rhs.shape), transposed).reshape(
+                columns.shape
+            )
+
         def target(gain: jax.Array) -> jax.Array:
             return tightened(self.tol, gain) if for_derivative else self.tol
 
-        def solve(columns: jax.Array, shrink: jax.Array) -> Outcome:
-            start = columns if guess is None else guess.reshape(columns.shape) * shrink
-            return gmres(operator, columns, start, target, self.max_steps)
+        # A right-hand side may be so small that its square underflows, as a cotangent in m² does.
+        columns = rhs.reshape(len(rhs), -1)
+        bits = binary_exponent(sum_last(rough_size(columns)))[:, None]
+        shrink = power_of_two(-bits)
+        columns = times_real(columns, shrink)
+        start = None if guess is None else guess.reshape(columns.shape) * shrink
+        outcome = gmres(operator, preconditioner, columns, start, target, self.max_steps)
+        solution = times_real(outcome.solution, power_of_two(bits))
+        return outcome._replace(solution=solution.reshape(rhs.shape))
 
-        return _at_unit_size(solve, rhs)
+
+def relative_residual(rhs: jax.Array, image: jax.Array) -> jax.Array:
+    """For [column, ...], in a norm without squares, which might underflow."""
+    misfit, size = sum_last(rough_size(jnp.stack([rhs - image, rhs]).reshape(2, len(rhs), -1)))
+    return misfit / jnp.where(size == 0, 1, size)
 
 
 def tightened(tol: jax.Array, gain: jax.Array) -> jax.Array:
@@ -108,19 +124,4 @@ def tightened(tol: jax.Array, gain: jax.Array) -> jax.Array:
 
     A derivative holds A⁻¹ twice, so near a resonance it magnifies a residual by the square.
     """
-    reachable = _ROUNDING_ERRORS * jnp.finfo(tol.dtype).eps
-    return jnp.minimum(tol, jnp.maximum(tol / gain**2, reachable))
-
-
-def _at_unit_size(solve: Callable[[jax.Array, jax.Array], Outcome], rhs: jax.Array) -> Outcome:
-    """Solve for [column, unknown] divided by a power of two, which `solve` gets too.
-
-    A right-hand side may be so small that its square underflows, as a cotangent in m² does.
-    """
-    columns = rhs.reshape(len(rhs), -1)
-    bits = binary_exponent(sum_last(jnp.abs(columns.real) + jnp.abs(columns.imag)))[:, None]
-    shrink = power_of_two(-bits)
-    outcome = solve(times_real(columns, shrink), shrink)
-    return outcome._replace(
-        solution=times_real(outcome.solution, power_of_two(bits)).reshape(rhs.shape)
-    )
+    return jnp.minimum(tol, jnp.maximum(tol / gain**2, rounding_error(tol)))

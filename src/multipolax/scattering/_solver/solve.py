@@ -1,54 +1,54 @@
 """The public solver: its checks, then one jitted call."""
 
-from dataclasses import replace
+from __future__ import annotations
+
 from functools import partial
 from math import prod
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
 from multipolax._base import arguments, quantities
-from multipolax._base.arrays import power_of_two
-from multipolax._base.modes import mode_count, per_mode
-from multipolax._base.nans import substitute
-from multipolax._base.record import Record
-from multipolax._base.sharding import public, replicated, varying_alike
+from multipolax._base.modes import mode_count
+from multipolax._base.raising import can_raise
+from multipolax._base.rounding import accumulated_error
+from multipolax._base.sharding import public, replicated
 from multipolax._base.tracing import is_traced, on_host
-from multipolax._base.types import Array, ArrayLike
+from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
-from multipolax.fmm._tree import Tree
-from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._couplings.choice import Request, SolverMethod, choose
-from multipolax.scattering._couplings.grid import Grid
-from multipolax.scattering._couplings.lattice import Lattice
-from multipolax.scattering._couplings.positions import checked_positions
-from multipolax.scattering._couplings.protocol import Coupling
-from multipolax.scattering._couplings.substrate import Substrate
-from multipolax.scattering._interaction import require_accurate
-from multipolax.scattering._observables.solution import Solution, solution_of, state_of
-from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._particles.protocol import Particle, require_one_k
-from multipolax.scattering._particles.tmatrix import TMatrix, particle_of
-from multipolax.scattering._solver.methods import Direct, Iterative, NoCoupling, Solver
-from multipolax.scattering._solver.system import System, exciting_field
-from multipolax.scattering._sources.coefficients import checked_coefficients
-from multipolax.scattering._sources.protocol import IncidentWave, Targets, checked_wave
+from multipolax.fmm._particles import Tree
+from multipolax.scattering._arrangements.grid import Grid
+from multipolax.scattering._arrangements.kinds import checked_arrangement
+from multipolax.scattering._arrangements.lattice import Lattice
+from multipolax.scattering._media.kinds import checked_medium
+from multipolax.scattering._media.substrate import Substrate
+from multipolax.scattering._observables.solution import (
+    Solution,
+    marked_solution,
+    state_of,
+)
+from multipolax.scattering._particles.host_k import require_one_k
+from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._particles.tmatrix import TMatrix, has_one_host, particle_of
+from multipolax.scattering._solver.choice import Request, SolverMethod, choose, solver_for
+from multipolax.scattering._solver.problem import Problem, scheme_of, solved
+from multipolax.scattering._sources.beam import GaussianBeam
+from multipolax.scattering._sources.kinds import Superposition, checked_wave
+from multipolax.scattering._sources.plane_wave import PlaneWave
+from multipolax.scattering._sources.point_source import Dipole, PointSource
+from multipolax.scattering._sources.protocol import IncidentWave, Targets
 
 # The default residuals: some way above rounding in either precision.
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-5}
-# A solve that stalls within this many rounding errors has met the limit of its precision.
-_ROUNDING_FLOOR = 1000
 
 
 @public
 def solve(
     particles: TMatrix,
     positions: ArrayLike | Grid | Lattice,
-    incident: Record | ArrayLike,
+    incident: PlaneWave | GaussianBeam | PointSource | Dipole | Superposition | ArrayLike,
     *,
     method: SolverMethod = "auto",
     tol: float | None = None,
@@ -71,13 +71,13 @@ def solve(
             give several illuminations.
         method: `"direct"` (LU), or GMRES with products by `"iterative"` (all pairs), `"fft"` (on a
             `Grid`) or `"fmm"` (a tree). `"auto"` takes `"fft"` for a grid, and otherwise the
-            fastest; a tree only if one is given or the positions are known.
+            fastest; a tree only if one is given or the positions are concrete.
         tol: The relative residual to reach; by default 1e-10, or 1e-5 without x64.
         max_steps: The most coupling products that one solve may take.
         mesh: Devices over which to share the pairs or the tree.
         tree: From `plan`, for `"fmm"`. Without it, the solve plans for itself at its own `tol`.
         guess: An earlier solution of the same shape, from which GMRES starts. It has no derivative.
-        substrate: Layers under the particles.
+        substrate: Layers under the top medium. Particles and sources may lie in any of them.
 
     Examples:
         >>> spheres = mx.scattering.mie_sphere(1.0, 1.0, 1.5, lmax=3)
@@ -89,116 +89,34 @@ def solve(
     particles, positions, incident, substrate = replicated(
         (particles, positions, incident, substrate)
     )
-    centres, particle = checked_positions(particles, positions), particle_of(particles)
     of_cluster, of_wave = Validity(), Validity()
-    tolerance = quantities.tolerance(
-        of_cluster, _DEFAULT_TOL[centres.dtype.name] if tol is None else tol
-    )
-    step_limit = _checked_max_steps(max_steps)
-
-    targets = Targets(centres, particle.radius, particle.lmax, particle.vector)
-    if isinstance(incident, Record):
-        wave = checked_wave(incident, of_wave, targets)
-    else:
-        wave = checked_coefficients(incident, of_wave, targets)
-    request = Request(particle, centres, prod(wave.batch_shape), method, mesh, tree, tolerance)
-    coupling, chosen = choose(of_cluster, positions, substrate, request)
-
-    of_cluster.checked("positions", centres, rank=2)
-    if particle.k.ndim:
+    arrangement = checked_arrangement(of_cluster, particles, positions)
+    medium, particle = checked_medium(of_cluster, substrate), particle_of(particles)
+    scheme = scheme_of(particle)
+    spheres = scheme.spheres(of_cluster, arrangement, medium, particle)
+    k, one_host = medium.checked_k(of_cluster, arrangement, spheres), has_one_host(particles)
+    if one_host and substrate is not None and particle.k.ndim:  # its leaves may have been mixed
         require_one_k(of_cluster, particle.k)
-    coupling.check(of_cluster, centres, particle)
-    coupling.check_wave(of_wave, wave, on_host(particle.k).ravel()[0])
+    targets = Targets(arrangement.positions, spheres.radius, particle.lmax, particle.vector)
+    wave, count = checked_wave(incident, of_wave, targets), len(arrangement.positions)
+    scheme.check_wave(of_wave, arrangement, particle, wave)
 
-    earlier = None if guess is None else _checked_guess(guess, wave, particle, len(centres))
-    problem = _Problem(coupling, particle, centres, wave, of_cluster.valid, of_wave.valid, earlier)
-    solution = _solve(chosen == "direct", problem, tolerance, step_limit)
-    _require_convergence(solution, chosen, tolerance, step_limit)
-    return solution
+    default_tol = _DEFAULT_TOL[arrangement.positions.dtype.name]
+    tolerance = quantities.tolerance(of_cluster, default_tol if tol is None else tol)
+    step_limit = _checked_max_steps(max_steps)
+    earlier = None if guess is None else _checked_guess(guess, wave, particle, count)
+    illuminations, reflects = prod(wave.batch_shape), substrate is not None
+    request = Request(particle, count, illuminations, reflects, mesh, tree, tolerance)
+    arrangement, chosen = choose(arrangement, scheme.method(method, mesh, tree), request)
+    solver = solver_for(arrangement, chosen, request)
 
+    medium.check(of_cluster, k, particle.vector, arrangement.periodic)
+    arrangement.check(of_cluster, spheres, wave)
+    medium.background(wave).check(of_wave, k)
 
-class _Problem(NamedTuple):
-    """The checked input of a solve, and the verdicts of those checks that were traced."""
-
-    coupling: Coupling
-    particle: Particle
-    positions: Array
-    wave: IncidentWave
-    cluster_is_valid: Array
-    wave_is_valid: Array
-    guess: tuple[jax.Array, jax.Array] | None  # an exciting field, and its exponents
-
-
-@partial(jax.jit, static_argnums=0)
-def _solve(direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array) -> Solution:
-    problem, tol, max_steps = varying_alike((problem, tol, max_steps))
-
-    def solve(wave: IncidentWave, valid: Array, guess: tuple | None) -> Solution:
-        some = problem._replace(wave=wave, wave_is_valid=valid, guess=guess)
-        return _solve_with_one_interaction(direct, some, tol, max_steps)
-
-    if not problem.coupling.depends_on(problem.wave):
-        return _solve_with_one_interaction(direct, problem, tol, max_steps)
-    batch = problem.wave.batch_shape
-    for _ in batch:
-        solve = jax.vmap(solve)
-    valid, guess = jnp.broadcast_to(problem.wave_is_valid, batch), problem.guess
-    if guess is not None:
-        guess = guess[0], jnp.broadcast_to(guess[1], batch + guess[1].shape[-2:])
-    return solve(problem.wave.spread(), valid, guess)
-
-
-def _solve_with_one_interaction(
-    direct: bool, problem: _Problem, tol: jax.Array, max_steps: jax.Array
-) -> Solution:
-    coupling, cluster, particle, valid = _balanced(problem)
-    coupling, wave = coupling.with_wave(problem.wave, cluster.k)
-    system, incident = System(coupling.interaction(cluster), particle), wave.expansion(cluster)
-    if (verdict := system.interaction.verdict()) is not None:
-        valid &= verdict.valid
-
-    fixed = lax.stop_gradient(system)
-    solver: Solver
-    if coupling.vanishes(len(cluster.positions)) or incident.size == 0:
-        solver = NoCoupling()
-    elif direct:
-        solver = Direct.of(fixed.interaction, fixed.particle)
-    else:
-        solver = Iterative(fixed.interaction.prepared(), fixed.particle, tol, max_steps)
-
-    start = None
-    if problem.guess is not None:
-        field, exponents = lax.stop_gradient(problem.guess)
-        start = field * per_mode(power_of_two(exponents - cluster.exponents))[:, None]
-    valid &= problem.wave_is_valid
-    exciting, report = exciting_field(False, system, solver, incident, valid, tol, start)
-    state = SolvedCluster(coupling, cluster, particle, wave, exciting, report.converged, verdict)
-    return solution_of(state, report.residual, report.steps)
-
-
-def _balanced(problem: _Problem) -> tuple[Coupling, Cluster, Particle, Array]:
-    """The input, with harmless unit spheres in place of a bad cluster, and whether it was good."""
-    coupling, particle, positions = problem[:3]
-    valid = (
-        problem.cluster_is_valid
-        & jnp.isfinite(particle.values).all()
-        & jnp.isfinite(particle.k + particle.radius).all()
-    )
-
-    def where_valid(given: jax.Array, stand_in: Array) -> jax.Array:
-        if not jnp.issubdtype(given.dtype, jnp.inexact):
-            return given
-        return substitute(given, valid, lax.stop_gradient(jnp.asarray(stand_in, given.dtype)))
-
-    k = coupling.stand_in_k() if jnp.iscomplexobj(particle.k) else coupling.stand_in_k().real
-    harmless = *coupling.stand_in(len(positions)), replace(jax.tree.map(lambda _: 1, particle), k=k)
-    coupling, positions, particle = jax.tree.map(
-        where_valid, (coupling, positions, particle), harmless
-    )
-    particle = particle.balanced()
-    exponents = jnp.broadcast_to(particle.exponents, (len(positions), particle.lmax + 1))
-    cluster = Cluster(positions, particle.k.ravel()[0], exponents, particle.vector)
-    return coupling, cluster, particle, valid
+    problem = Problem(arrangement, medium, particle, wave, of_cluster.valid, of_wave.valid, earlier)
+    solution = solved(solver, one_host, problem, tolerance, step_limit)
+    return _if_converged(solution, chosen, tolerance, step_limit)
 
 
 def _checked_guess(
@@ -229,25 +147,34 @@ def _checked_max_steps(max_steps: int) -> Array | int:
     return max_steps
 
 
-def _require_convergence(
-    solution: Solution, method: str, tol: Array, max_steps: Array | int
-) -> None:
-    if is_traced(solution.coefficients) or np.all(solution.converged):
-        return
-    require_accurate(Validity(), state_of(solution).verdict)
-    residual, steps = np.max(solution.residual), np.max(solution.steps)
+def _if_converged(solution: Solution, method: str, tol: Array, max_steps: Array | int) -> Solution:
+    """The solution, or an error that says why it failed."""
+    if not can_raise(solution.coefficients):
+        return solution
+    validity, converged = Validity(), on_host(solution.converged)
+    if is_traced(converged) or not converged.all():
+        state_of(solution).require_accurate(validity)
+        figures = solution.residual, solution.steps, tol, max_steps
+        validity.require(converged, partial(_failure, method), *figures, error=RuntimeError)
+    return marked_solution(solution, validity)
+
+
+def _failure(
+    method: str, _: Shape, residuals: Array, all_steps: Array, tol: Array, max_steps: Array
+) -> str:
+    residual, steps = np.max(residuals), np.max(all_steps)
     if not np.isfinite(residual):
         remedy = (
-            "The particles or the incident wave overflow or hold NaN, or an integral in that wave "
+            "The particles or the incident wave overflow or hold NaN, or a Sommerfeld integral "
             "misses its tolerance"
         )
-    elif method == "direct" or residual < _ROUNDING_FLOOR * np.finfo(residual.dtype).eps:
+    elif method == "direct" or residual < accumulated_error(residual):
         remedy = f"That is the limit of {residual.dtype} here: raise tol, or enable x64"
     elif steps + 1 >= max_steps:
         remedy = 'Raise max_steps or tol, or use method="direct"'
     else:
         remedy = 'It has stalled: raise tol, or use method="direct"'
-    raise RuntimeError(
+    return (
         f"The {method} solve did not converge: the residual is {residual:.2e} after {steps} steps, "
         f"and tol is {tol:.2e}. {remedy}."
     )

@@ -1,21 +1,23 @@
 """The linear system (1 − W·T) e = a for the exciting field e, and its implicit derivative."""
 
+from abc import ABC, abstractmethod
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from multipolax._base.arrays import sum_last
+from multipolax._base.arrays import rough_size, sum_last
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
 from multipolax._base.tangents import derivative_of, sum_present, tangent_of
-from multipolax.scattering._interaction import Interaction
+from multipolax._base.validity import Validity
+from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._coupling import Coupling
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._solver.gmres import Outcome
-from multipolax.scattering._solver.methods import Solver
 
 # A derivative's solve whose residual exceeds this has failed, however large its solution is.
 _WORST_RESIDUAL = 1e-2
@@ -23,13 +25,28 @@ _WORST_RESIDUAL = 1e-2
 
 @pytree
 class System:
-    """A cluster's interaction W, and its balanced particles T."""
+    """A cluster's coupling W, and its balanced particles T."""
 
-    interaction: Interaction
+    coupling: Coupling
     particle: Particle
 
     def apply(self, exciting: jax.Array) -> jax.Array:
-        return exciting - self.interaction.product(self.particle.scatter(exciting))
+        return exciting - self.coupling.product(self.particle.scatter(exciting))
+
+
+class Solver(ABC):
+    """A pytree that solves one system. No derivative passes through it."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, system: System, cluster: Cluster, tol: jax.Array, max_steps: jax.Array) -> Self:
+        """With all that its solves share."""
+
+    @abstractmethod
+    def __call__(
+        self, rhs: jax.Array, transposed: bool, for_derivative: bool, guess: jax.Array | None
+    ) -> Outcome:
+        """Solve the system, or its transpose, for [column, particle, P, mode]."""
 
 
 class Report(NamedTuple):
@@ -40,7 +57,7 @@ class Report(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def exciting_field(
-    tighten: bool,
+    for_derivative: bool,
     system: System,
     solver: Solver,
     incident: jax.Array,
@@ -51,7 +68,7 @@ def exciting_field(
     """Solve for balanced incident coefficients (..., particles, P, modes).
 
     Where the input is not valid or the solve fails, the field is zero and the report says so.
-    Under a derivative this solve too is asked to `tighten` its residual.
+    `for_derivative` tightens the residual, as in the solves behind a derivative.
     """
 
     # This is a `custom_linear_solve` so that `linear_transpose` works. Its report rides along as
@@ -61,7 +78,7 @@ def exciting_field(
 
     def solve(_: object, given: tuple) -> tuple:
         rhs = nan_unless(given[0], valid, 3)
-        field, residual, steps = _solve_each(solver, rhs, False, tighten, guess)
+        field, residual, steps = _solve_each(solver, rhs, False, for_derivative, guess)
         converged = residual <= tol
         field = jnp.where(converged[..., None, None, None], field, 0)
         return field, Report(
@@ -79,7 +96,7 @@ def exciting_field(
 
 
 @derivative_of(exciting_field)
-def _exciting_field_jvp(tighten: bool, primals: tuple, tangents: tuple) -> tuple:
+def _exciting_field_jvp(for_derivative: bool, primals: tuple, tangents: tuple) -> tuple:
     """δe = A⁻¹ (δa − δA·e): one more solve."""
     (system, solver, _, _, tol, _), (dsystem, _, dincident, *_) = primals, tangents
     field, report = exciting_field(True, *primals)
@@ -102,9 +119,20 @@ def _solve_for_derivative(
     """
     field, residual, _ = _solve_each(solver, rhs, transposed, True)
     both = jnp.stack([field, rhs]).reshape(2, *residual.shape, prod(rhs.shape[-3:]))
-    size, rhs_size = sum_last(jnp.abs(both.real) + jnp.abs(both.imag))
+    size, rhs_size = sum_last(rough_size(both))
     backward_stable = (residual * rhs_size <= tol * size) & (residual <= _WORST_RESIDUAL)
-    return nan_unless(field, (residual <= tol) | backward_stable, 3)
+    validity = Validity()
+    validity.require(
+        (residual <= tol) | backward_stable | ~jnp.isfinite(rhs_size),  # that NaN is the caller's
+        lambda at, residual, tol: (
+            f"The solve behind a derivative did not converge: the residual is {residual[at]:.2e}, "
+            f'and tol is {tol:.2e}. Raise max_steps or tol, or use method="direct".'
+        ),
+        residual,
+        tol,
+        error=RuntimeError,
+    )
+    return nan_unless(field, validity.valid & jnp.isfinite(rhs_size), 3)
 
 
 def _solve_each(

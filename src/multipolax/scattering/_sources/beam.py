@@ -6,6 +6,8 @@ over the forward directions u, with b = (k·waist)²/4. Sound is −i d·∇Φ/k
 many nodes as the distance from the focus calls for.
 """
 
+from __future__ import annotations
+
 from functools import partial
 from math import prod
 
@@ -13,13 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import roots_legendre
 
 from multipolax._base import arguments, quantities
-from multipolax._base.arrays import hypot, largest_in_batch, powers, take
+from multipolax._base.arrays import dot, hypot, largest_in_batch, powers, take
 from multipolax._base.ladders import dot_components, gradient_components
 from multipolax._base.modes import modes, resize
-from multipolax._base.record import Record, pytree
+from multipolax._base.record import pytree, record, set_fields
 from multipolax._base.tangents import derivative_of, displacement, sum_present
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array, ArrayLike, Shape
@@ -33,10 +34,10 @@ from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._sources.protocol import (
     IncidentWave,
     Targets,
-    checked_wave,
-    require_same_physics,
+    require_same_equation,
 )
 from multipolax.special._cylindrical import cylindrical_bessel
+from multipolax.special._gauss import gauss_panel
 from multipolax.special._harmonics import solid_harmonics
 
 # The spectrum is cut where it has fallen by exp(−this), a little below rounding.
@@ -49,7 +50,8 @@ _PHASE_OF_THE_FALL = 35
 _MOST_PANELS = 2**18
 
 
-class GaussianBeam(Record):
+@record
+class GaussianBeam:
     """An exact beam whose transverse field in the focal plane is e·exp(−ρ²/waist²).
 
     The evanescent part of that field is left out, and each plane wave in it has the axial field
@@ -62,7 +64,6 @@ class GaussianBeam(Record):
         focus: (..., 3).
     """
 
-    _dynamic = ("direction", "polarization", "waist", "focus")
     direction: Array
     polarization: Array | None
     waist: Array
@@ -79,7 +80,8 @@ class GaussianBeam(Record):
     ) -> None:
         if polarization is not None:
             polarization = arguments.complex_array("polarization", polarization, 3)
-        self._set(
+        set_fields(
+            self,
             direction=arguments.real_array("direction", direction, 3),
             polarization=polarization,
             waist=arguments.real_array("waist", waist),
@@ -104,7 +106,11 @@ class IncidentBeam(IncidentWave):
     def cost(self) -> int:
         return _NODES * prod(self.batch_shape)
 
-    def spread(self) -> "IncidentBeam":
+    def intensity(self) -> jax.Array:
+        e = self.polarization
+        return jnp.ones_like(self.waist) if e is None else jnp.real(dot(e, e.conj()))
+
+    def spread(self) -> IncidentBeam:
         def vector(given: Array) -> jax.Array:
             return jnp.broadcast_to(given, (*self.batch_shape, 3))
 
@@ -139,14 +145,13 @@ def _potential(lmax: int, power: int, x: jax.Array, k: jax.Array, b: jax.Array) 
     needed = jnp.ceil(phase / _PHASE_IN_A_PANEL)
     served = needed <= _MOST_PANELS
     panels = largest_in_batch(jnp.where(served, needed, 1).astype(jnp.int32))
-    nodes, weights = (each.astype(x.dtype) for each in roots_legendre(_NODES))
     l, m = modes(lmax)
 
     def add_panel(panel: jax.Array, total: jax.Array) -> jax.Array:
-        width = (widest / panels)[..., None]
-        theta = width * (panel + (nodes + 1) / 2)
+        width = widest / panels
+        theta, weights = gauss_panel(_NODES, panel * width, (panel + 1) * width)
         sin, exponent = jnp.sin(theta), b[..., None] * jnp.sin(theta) ** 2
-        spectrum = width * weights * b[..., None] * sin * exponent**power * jnp.exp(-exponent)
+        spectrum = 2 * weights * b[..., None] * sin * exponent**power * jnp.exp(-exponent)
         lag = 2 * jnp.sin(theta / 2) ** 2  # 1 − cos θ
         radial = cylindrical_bessel(lmax, k * across[..., None] * sin)
         radial *= spectrum * jnp.exp(-1j * k * along[..., None] * lag)
@@ -191,7 +196,6 @@ def _checked_values(beam: GaussianBeam, validity: Validity) -> IncidentBeam:
     )
 
 
-@checked_wave.register
-def _checked(incident: GaussianBeam, validity: Validity, targets: Targets) -> IncidentWave:
-    require_same_physics(incident, incident.polarization is not None, targets)
+def checked_beam(incident: GaussianBeam, validity: Validity, targets: Targets) -> IncidentWave:
+    require_same_equation(incident, incident.polarization is not None, targets)
     return _checked_values(incident, validity)

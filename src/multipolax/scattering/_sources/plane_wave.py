@@ -1,26 +1,30 @@
 """Plane waves."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from multipolax._base import arguments, quantities
-from multipolax._base.arrays import dot
-from multipolax._base.record import Record, pytree
+from multipolax._base.arrays import dot, length
+from multipolax._base.record import pytree, record, set_fields
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.plane_waves import normalised, plane_wave_coefficients
+from multipolax._operators.lattice.grazing import off_threshold
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._sources.protocol import (
     IncidentWave,
     Targets,
-    checked_wave,
-    require_same_physics,
+    require_same_equation,
 )
 
 
-class PlaneWave(Record):
+@record
+class PlaneWave:
     """The wave exp(ik d·x), or e·exp(ik d·x) for light. Leading axes list several illuminations.
 
     Args:
@@ -28,7 +32,6 @@ class PlaneWave(Record):
         polarization: For light, the amplitude e, (..., 3), with d·e = 0. None for sound.
     """
 
-    _dynamic = ("direction", "polarization")
     direction: Array
     polarization: Array | None
 
@@ -37,7 +40,7 @@ class PlaneWave(Record):
         direction = arguments.real_or_complex_array("direction", direction, 3)
         if polarization is not None:
             polarization = arguments.complex_array("polarization", polarization, 3)
-        self._set(direction=direction, polarization=polarization)
+        set_fields(self, direction=direction, polarization=polarization)
         _checked_values(self, Validity())
 
 
@@ -56,13 +59,20 @@ class IncidentPlaneWave(IncidentWave):
         phases = jnp.exp(1j * cluster.k * travel)[..., None, None]
         return about_origin[..., None, :, :] * phases * cluster.inverse_balance
 
-    def lateral_direction(self) -> jax.Array:
-        return normalised(self.direction)[..., :2]
+    @property
+    def has_several_directions(self) -> bool:
+        return self.direction.ndim > 1
+
+    def incidence(self) -> tuple[jax.Array, jax.Array]:
+        unit = normalised(self.direction)
+        square = jnp.asarray(unit[2] ** 2, complex)
+        return unit[:2], off_threshold(square, jnp.ones_like(square.real))
 
     def intensity(self) -> jax.Array:
         e = self.polarization
         strength = 1.0 if e is None else dot(e, e.conj()).real
-        return jnp.where((self.direction.imag == 0).all(-1), strength, 0)
+        sizes = lax.complex(*(length(part) for part in (self.direction.real, self.direction.imag)))
+        return jnp.where(quantities.is_real(sizes), strength, 0)
 
 
 def _checked_values(wave: PlaneWave, validity: Validity) -> IncidentPlaneWave:
@@ -74,7 +84,6 @@ def _checked_values(wave: PlaneWave, validity: Validity) -> IncidentPlaneWave:
     )
 
 
-@checked_wave.register
-def _checked(incident: PlaneWave, validity: Validity, targets: Targets) -> IncidentWave:
-    require_same_physics(incident, incident.polarization is not None, targets)
+def checked_plane_wave(incident: PlaneWave, validity: Validity, targets: Targets) -> IncidentWave:
+    require_same_equation(incident, incident.polarization is not None, targets)
     return _checked_values(incident, validity)

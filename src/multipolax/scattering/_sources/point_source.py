@@ -1,48 +1,53 @@
 """Waves from a point: a monopole for sound, a dipole for light."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from multipolax._base import arguments, quantities
+from multipolax._base.arrays import dot, unit_vector
 from multipolax._base.modes import conjugate_harmonics
 from multipolax._base.nans import substitute
-from multipolax._base.record import Record, pytree
-from multipolax._base.tracing import call_now_if_known, is_traced, standard_promotion
+from multipolax._base.record import pytree, record, set_fields
+from multipolax._base.tracing import call_now_if_concrete, is_traced, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity, element
 from multipolax._operators.fields.components import from_components
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._overlap import intrusion
 from multipolax.scattering._sources.protocol import (
     IncidentWave,
     Targets,
-    checked_wave,
-    require_same_physics,
+    require_same_equation,
 )
 
 
-class PointSource(Record):
-    """The sound exp(ik|x−p|)/(4π|x−p|) of a source at p = `position`, (..., 3)."""
+@record
+class PointSource:
+    """The sound exp(ik|x−p|)/(4π|x−p|) of a source at p = `position`, (..., 3).
 
-    _dynamic = ("position",)
+    In a layer, k is that layer's.
+    """
+
     position: Array
 
     @standard_promotion
     def __init__(self, position: ArrayLike) -> None:
-        self._set(position=arguments.real_array("position", position, 3))
+        set_fields(self, position=arguments.real_array("position", position, 3))
         quantities.vector(Validity(), "position", self.position)
 
 
-class Dipole(Record):
+@record
+class Dipole:
     """The light (1 + ∇∇/k²) exp(ik|x−p|)/(4π|x−p|)·moment of a dipole at p = `position`.
 
-    Both arguments have shape (..., 3), and `moment` may be complex.
+    Both arguments have shape (..., 3), and `moment` may be complex. In a layer, k is that layer's.
     """
 
-    _dynamic = ("position", "moment")
     position: Array
     moment: Array
 
@@ -51,7 +56,7 @@ class Dipole(Record):
         position = arguments.real_array("position", position, 3)
         moment = arguments.complex_array("moment", moment, 3)
         arguments.batch_shape(position=position.shape[:-1], moment=moment.shape[:-1])
-        self._set(position=position, moment=moment)
+        set_fields(self, position=position, moment=moment)
         quantities.vector(Validity(), "position", position)
         quantities.amplitude(Validity(), "moment", moment)
 
@@ -67,10 +72,8 @@ class IncidentFromPoint(IncidentWave):
 
     def expansion(self, cluster: Cluster) -> jax.Array:
         """The Green function is ik Σ R_lm(field point) S_lm(source), with one Y conjugated."""
-        offsets, top = (
-            self.position[..., None, :] - cluster.positions,
-            cluster.lmax + cluster.vector,
-        )
+        offsets = self.position[..., None, :] - cluster.positions
+        top = cluster.lmax + cluster.vector
         offsets = jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(cluster.k), offsets)
         waves = balancing.outgoing_waves(top, offsets, cluster.k, cluster.exponents)
         scalar = 1j * cluster.k * conjugate_harmonics(waves)[..., None, :]
@@ -79,26 +82,43 @@ class IncidentFromPoint(IncidentWave):
         factors = balancing.gradient_factors("R", cluster.exponents, top)
         return from_components(scalar * self.moment[..., None, :, None], factors)
 
+    def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
+        units = unit_vector(directions).reshape(-1, *[1] * len(self.batch_shape), 3)
+        phases = jnp.exp(-1j * k * dot(units, self.position))[..., None] / (4 * np.pi)
+        if self.moment is None:
+            return phases
+        return phases * (self.moment - units * dot(units, self.moment)[..., None])
+
     def is_regular_at(self, points: jax.Array) -> jax.Array:
         return (self.position[..., None, :] != points).any(-1)
 
 
-@checked_wave.register(PointSource)
-@checked_wave.register(Dipole)
-def _checked(incident: PointSource | Dipole, validity: Validity, targets: Targets) -> IncidentWave:
-    require_same_physics(incident, isinstance(incident, Dipole), targets)
+def reciprocity_factors(cluster: Cluster, hosts: Material, at_source: Material) -> jax.Array:
+    """From a multipole's field at a source to that source's R coefficient: (..., particles, 1, 1).
+
+    Besides, the harmonics are conjugated, which gives M and N one more sign.
+    """
+    factors = 1j * cluster.k * hosts.refraction * hosts.density / at_source.density[..., None]
+    return (-factors if cluster.vector else factors)[..., None, None]
+
+
+def checked_point_source(
+    incident: PointSource | Dipole, validity: Validity, targets: Targets
+) -> IncidentWave:
+    require_same_equation(incident, isinstance(incident, Dipole), targets)
     position, moment = quantities.vector(validity, "position", incident.position), None
     if isinstance(incident, Dipole):
         moment = quantities.amplitude(validity, "moment", incident.moment)
-    depths = call_now_if_known(_depths, position, targets.positions, targets.radii)
+    depths = call_now_if_concrete(_depths, position, targets.positions, targets.radii)
     outside = (depths <= 0).all(-1)
     validity.require(
         outside,
-        lambda at: (
+        lambda at, depths: (
             f"{element('The source', at)} lies inside the circumscribing sphere of particle "
             f"{np.argmax(depths[at])}, where its expansion diverges. "
-            f"Move it out by {depths[at].max():.3g}."
+            f"Move it out by {depths[at].max():.3g}, or build a body with close=True."
         ),
+        depths,
     )
     if is_traced(outside):  # at a particle's very centre the expansion would not be finite
         position = substitute(position, outside[..., None], _beside(targets))
@@ -112,5 +132,5 @@ def _depths(sources: jax.Array, positions: jax.Array, radii: jax.Array) -> jax.A
 
 def _beside(targets: Targets) -> jax.Array:
     """A point outside every particle."""
-    corner = jnp.max(targets.positions + 2 * targets.radii[..., None], 0)
+    corner = jnp.max(targets.positions + 2 * targets.radii[..., None], 0, initial=0)
     return lax.stop_gradient(jnp.nan_to_num(corner, nan=-1))

@@ -1,7 +1,6 @@
 """All that the solver knows of an incident wave."""
 
 from abc import ABC, abstractmethod
-from functools import singledispatch
 from math import prod
 from typing import ClassVar, NamedTuple, Self
 
@@ -29,7 +28,7 @@ class IncidentWave(ABC):
 
     @abstractmethod
     def expansion(self, cluster: Cluster) -> jax.Array:
-        """Balanced R coefficients about each particle, (..., particles, P, modes)."""
+        """R coefficients (..., particles, P, modes), times `cluster.inverse_balance`."""
 
     @property
     def cost(self) -> int:
@@ -51,16 +50,35 @@ class IncidentWave(ABC):
         """False at a source, where `field` is finite but means nothing: (..., point)."""
         return jnp.ones(len(points), bool)
 
+    def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
+        """Its pattern in [direction, 3], if it comes from points: (direction, ..., components)."""
+        raise ValueError(
+            "Only a PointSource, a Dipole or a Superposition of them has a far field of its own. "
+            "Leave out total=True."
+        )
+
     def intensity(self) -> jax.Array | None:
-        """|amplitude|² of a plane wave, or 0 if it is evanescent. Other waves have none."""
+        """|amplitude|² of a plane wave or a beam, or 0 if it is evanescent. Others have none."""
         return None
 
-    def lateral_direction(self) -> jax.Array:
-        """The x and y of a plane wave's wavevector, over the host's k."""
+    def is_undamped(self) -> Array:
+        """False if it comes through a half-space that absorbs, where it has no one intensity."""
+        return jnp.ones((), bool)
+
+    @property
+    def has_several_directions(self) -> bool:
+        """Whether it is plane waves, and they differ in more than their polarization."""
+        return False
+
+    def incidence(self) -> tuple[jax.Array, jax.Array]:
+        """Of one plane wave: its lateral wavevector q over the host's k, and 1 − q²."""
         raise TypeError(f"{type(self).__name__} has no single direction.")
 
     def spread(self) -> Self:
-        """With the whole batch shape on every array, so that `vmap` can take it apart."""
+        """With the whole batch shape on every array, so that `vmap` can take it apart.
+
+        This serves a wave whose arrays are all vectors.
+        """
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*self.batch_shape, 3)), self)
 
     def check(self, validity: Validity, k: Array) -> None:
@@ -77,13 +95,7 @@ class Targets(NamedTuple):
     vector: bool
 
 
-@singledispatch
-def checked_wave(incident: object, validity: Validity, targets: Targets) -> IncidentWave:
-    """The wave that a public class stands for. The file of each kind registers its own."""
-    raise TypeError(f"incident must be a wave, got {incident!r:.80}.")
-
-
-def require_same_physics(incident: object, vector: bool, targets: Targets) -> None:
+def require_same_equation(incident: object, vector: bool, targets: Targets) -> None:
     """Demand light for particles that scatter light, and sound for the others."""
     if vector == targets.vector:
         return

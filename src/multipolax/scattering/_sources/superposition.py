@@ -1,5 +1,7 @@
 """A coherent sum of waves."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from math import prod
 
@@ -7,50 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base import arguments
 from multipolax._base.modes import mode_count
-from multipolax._base.record import Record, pytree
-from multipolax._base.tracing import is_traced, standard_promotion
-from multipolax._base.types import Array, ArrayLike, Shape
+from multipolax._base.record import pytree
+from multipolax._base.tracing import is_traced
+from multipolax._base.types import Array, Shape
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._quantities import Quantity
-from multipolax.scattering._sources.protocol import IncidentWave, Targets, checked_wave
-
-
-class Superposition(Record):
-    """The sum Σ amplitudes[..., i]·waves[..., i]: a transducer array, or a spectrum of plane waves.
-
-    Args:
-        waves: Any wave with leading axes, (..., count). The sum runs over the last of them.
-        amplitudes: Complex weights, (..., count). Other leading axes list several illuminations.
-
-    Examples:
-        >>> opposed = mx.scattering.PlaneWave([[0, 0, 1], [0, 0, -1]])
-        >>> standing = mx.scattering.Superposition(opposed, [0.5, 0.5])
-        >>> bead = mx.scattering.hard_sphere(1.0, 0.1, lmax=2)
-        >>> force = mx.scattering.solve(bead, [[0, 0, 0.5]], standing).forces()
-        >>> bool(force[0, 2] > 0)  # towards the node of the pressure
-        True
-    """
-
-    _dynamic = ("waves", "amplitudes")
-    waves: Record
-    amplitudes: Array
-
-    @standard_promotion
-    def __init__(self, waves: Record, amplitudes: ArrayLike) -> None:
-        if not isinstance(waves, Record):
-            raise TypeError(
-                f"waves must be one wave whose arrays have a leading axis, got {waves!r:.80}."
-            )
-        amplitudes = arguments.complex_array("amplitudes", amplitudes)
-        if amplitudes.ndim == 0:
-            raise ValueError("amplitudes must have shape (..., count), got one number.")
-        if not is_traced(amplitudes):  # a traced NaN fails its solve, which so stays linear in them
-            Validity().checked("amplitudes", amplitudes, rank=1)
-        self._set(waves=waves, amplitudes=amplitudes)
+from multipolax.scattering._sources.protocol import IncidentWave
 
 
 @pytree
@@ -81,10 +48,13 @@ class IncidentSum(IncidentWave):
 
         return in_chunks(at, self.cost * mode_count(2), (points, 1))
 
+    def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
+        return self.summed(self.terms.far_field(k, directions), 1)
+
     def check(self, validity: Validity, k: Array) -> None:
         of_terms = Validity()
         self.terms.check(of_terms, k)
-        _require_every_term(validity, of_terms)
+        require_every_term(validity, of_terms)
 
     def summed(self, values: jax.Array, rank: int) -> jax.Array:
         """Sum [place, *the terms' batch, `rank` more axes] with the amplitudes."""
@@ -101,15 +71,6 @@ class IncidentSum(IncidentWave):
         return jnp.moveaxis(in_chunks(at, self.cost, (points, 1)), 0, -1)
 
 
-@checked_wave.register
-def _checked(incident: Superposition, validity: Validity, targets: Targets) -> IncidentWave:
-    of_terms = Validity()
-    terms = checked_wave(incident.waves, of_terms, targets)
-    arguments.batch_shape(waves=terms.batch_shape, amplitudes=incident.amplitudes.shape)
-    _require_every_term(validity, of_terms)
-    return IncidentSum(terms, incident.amplitudes)
-
-
-def _require_every_term(validity: Validity, of_terms: Validity) -> None:
+def require_every_term(validity: Validity, of_terms: Validity) -> None:
     if is_traced(of_terms.valid):
-        validity.require(jnp.atleast_1d(of_terms.valid).all(-1), str)
+        validity.include(jnp.atleast_1d(of_terms.valid).all(-1))

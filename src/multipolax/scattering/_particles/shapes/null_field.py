@@ -1,36 +1,88 @@
-"""The T-matrix −Rg Q·Q⁻¹ of Waterman's null-field method, and an estimate of its error."""
+"""The T-matrix −Rg Q·Q⁻¹ of Waterman's null-field method, and an estimate of its error.
 
-from typing import NamedTuple
+Q and Rg Q are integrals over the surface, of an outgoing or a regular wave of the host with a
+regular wave of the body. With R the circumscribing radius, the waves are scaled to be near 1 there
+when kR is small: j_l is divided by (kR)^l/(2l+1)!!, and h_l by −(2l−1)!!/(kR)^(l+1).
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from math import ceil
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import power_of_two, take
+from multipolax._base.arrays import pad_last, power_of_two, take
 from multipolax._base.lu import divided_from_the_right
-from multipolax._base.modes import alternating_sign, index, leading_degrees, modes
+from multipolax._base.modes import leading_degrees
+from multipolax._base.record import pytree
 from multipolax._base.scaling import running_product
 from multipolax.scattering import _balancing as balancing
-from multipolax.scattering._particles.shapes.surface import NullField, Scatterer, Surface
+from multipolax.scattering._particles.shapes.protocol import (
+    Scatterer,
+    Solved,
+    Surface,
+    relative_errors,
+)
 
-# An error within this many roundings of a solid body's T-matrix passes, even if this one vanishes.
-_ROUNDING_ERRORS = 1000
-
-
-class Solved(NamedTuple):
-    values: jax.Array  # balanced, (P, modes, P, modes)
-    exponents: jax.Array
-    # Over the largest entry: the change from a coarser working degree, and the failure of
-    # reciprocity, which shows the rounding too.
-    change: jax.Array
-    asymmetry: jax.Array
+# The quadrature is checked at this many degrees above lmax, against about this times the nodes.
+_DEGREES_FOR_THE_QUADRATURE, _MORE_NODES = 2, 1.5
+# A working degree this much lower has at least twice the error.
+COARSER_BY = 4
 
 
-def solve_null_field(surface: Surface, scatterer: Scatterer) -> Solved:
-    """For one body."""
+class NullField(NamedTuple):
+    """The diagonal blocks of the matrices, each with its waves in order of degree."""
+
+    outgoing: jax.Array  # Q, [block, host's wave, body's wave]
+    regular: jax.Array  # Rg Q, with the rows up to lmax only
+    degrees: np.ndarray  # of the waves of a block
+
+
+@pytree
+class NullFieldSurface(Surface):
+    spare_degrees: ClassVar[int]  # those beyond lmax at which the method works by default
+
+    @abstractmethod
+    def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
+        """For one shape, with the waves scaled by a radius, and nodes for the degree `sampling`."""
+
+    @abstractmethod
+    def reciprocal(self, blocks: jax.Array, vector: bool) -> jax.Array:
+        """For each entry of a T-matrix's blocks, the one that reciprocity makes equal to it.
+
+        Entry (l, m; n, s) is (−1)^(m+s) times entry (n, −s; l, −m).
+        """
+
+    @abstractmethod
+    def stored(self, blocks: jax.Array, vector: bool) -> jax.Array:
+        """The blocks of one T-matrix, as its `storage` holds them."""
+
+    def resolution(self, lmax: int, single: bool) -> int:
+        return lmax + self.spare_degrees // (1 + single)
+
+
+def by_null_field(surface: NullFieldSurface, scatterer: Scatterer) -> Solved:
+    return solved_null_field(surface, scatterer, surface.null_field, checks_quadrature=True)
+
+
+def solved_null_field(
+    surface: NullFieldSurface,
+    scatterer: Scatterer,
+    integrals: Callable[[Scatterer, jax.Array, int], NullField],
+    checks_quadrature: bool,
+) -> Solved:
+    """By integrals such as `NullFieldSurface.null_field`. It has up to three errors.
+
+    They are the change from a coarser working degree, the change from a finer quadrature, and the
+    failure of reciprocity, which shows the rounding too.
+    """
     lmax, radius = scatterer.lmax, lax.stop_gradient(surface.radius())
-    system, x = surface.null_field(scatterer, radius), scatterer.k * radius
+    system, x = integrals(scatterer, radius, scatterer.resolution), scatterer.k * radius
     kept = system.regular.shape[1]
     degrees = system.degrees[:kept]
 
@@ -40,9 +92,12 @@ def solve_null_field(surface: Surface, scatterer: Scatterer) -> Solved:
     of_row = running_product(steps * jnp.where(l > 0, x / (2 * l + 1), 1))
     of_column = running_product(steps * x / abs(2 * l - 1))
 
-    def blocks(resolution: int, system: NullField) -> jax.Array:
-        size = int(np.sum(system.degrees <= resolution))
-        q, regular = system.outgoing[:, :size, :size], system.regular[..., :size]
+    def blocks(resolution: int, given: NullField) -> jax.Array:
+        """Up to a working degree. Filled up with the identity, all have the same LU to compile."""
+        size, side = int(np.sum(system.degrees <= resolution)), len(system.degrees)
+        more, filler = (0, side - size), np.diag(np.arange(side) >= size)
+        q = jnp.pad(given.outgoing[:, :size, :size], [(0, 0), more, more]) + filler
+        regular = pad_last(given.regular[..., :size], *more)
         ratio = jax.vmap(divided_from_the_right)(regular, q)[..., :kept]
         return take(of_row, degrees)[:, None] * ratio * take(of_column, degrees)
 
@@ -50,28 +105,18 @@ def solve_null_field(surface: Surface, scatterer: Scatterer) -> Solved:
     frozen = system._replace(
         outgoing=lax.stop_gradient(system.outgoing), regular=lax.stop_gradient(system.regular)
     )
-    coarse = blocks(max(surface.coarser(scatterer.resolution), lmax), frozen)
+    changes = [fine - blocks(max(scatterer.resolution - COARSER_BY, lmax), frozen)]
+    if checks_quadrature:  # Its error is the shape's, and shows at a low working degree too.
+        low = min(lmax + _DEGREES_FOR_THE_QUADRATURE, scatterer.resolution)
+        denser = lax.stop_gradient(replace(scatterer, resolution=low))
+        resampled = lax.stop_gradient(surface).null_field(
+            denser, radius, ceil(_MORE_NODES * scatterer.resolution)
+        )
+        changes.append(blocks(low, frozen) - blocks(low, resampled))
     unbalance = take(power_of_two(-exponents), degrees)
-    plain, change = (
-        lax.stop_gradient(each) * unbalance[:, None] * unbalance for each in (fine, fine - coarse)
+    plain, *changes = (
+        lax.stop_gradient(each) * unbalance[:, None] * unbalance for each in (fine, *changes)
     )
-    floor = _ROUNDING_ERRORS * jnp.finfo(radius.dtype).eps * jnp.minimum(jnp.abs(x), 1) ** 3
-    errors = jnp.stack([jnp.abs(change).max(), _asymmetry(plain, system, scatterer)])
-    largest = jnp.abs(plain).max()
-    relative = jnp.where(errors <= floor, 0, errors / jnp.where(largest > 0, largest, 1))
-    dense = system.signs * take(fine.ravel(), system.entries)
-    return Solved(dense, exponents, *lax.stop_gradient(relative))
-
-
-def _asymmetry(blocks: jax.Array, system: NullField, scatterer: Scatterer) -> jax.Array:
-    """By reciprocity, entry (l, m; n, s) is (−1)^(m+s) times entry (n, −s; l, −m)."""
-    l, m = modes(scatterer.lmax, int(scatterer.vector))
-    opposite = index(l, -m) - scatterer.vector
-    entries = system.entries[..., opposite]
-    signs = np.broadcast_to(system.signs, entries.shape)[..., opposite] * alternating_sign(m)
-    partners, signs = entries.transpose(2, 3, 0, 1), signs * signs.transpose(2, 3, 0, 1)
-    # Each entry of the blocks is compared once, though it may stand in the matrix twice.
-    held = signs != 0
-    own, first = np.unique(entries[held], return_index=True)
-    mirrored = take(blocks.ravel(), partners[held][first]) * signs[held][first].astype(np.int8)
-    return jnp.abs(take(blocks.ravel(), own) - mirrored).max()
+    changes.append(plain - surface.reciprocal(plain, scatterer.vector))
+    errors = relative_errors(plain, jnp.stack(changes), jnp.abs(x))
+    return Solved(surface.stored(fine, scatterer.vector), exponents, errors.max())

@@ -26,7 +26,7 @@ class RadialFunctions(NamedTuple):
     inner: jax.Array  # j_l(index·kr)
     regular: jax.Array  # j_l(kr)
     neumann: jax.Array  # y_l(kr), with the scale of h_l
-    regular_share: jax.Array  # [degree, 1]: h_l is i·neumann + regular_share·regular
+    regular_weight: jax.Array  # [degree, 1]: h_l is i·neumann + regular_weight·regular
 
 
 def radial_functions(top: int, x: jax.Array, index: jax.Array, rho: jax.Array) -> RadialFunctions:
@@ -40,9 +40,9 @@ def radial_functions(top: int, x: jax.Array, index: jax.Array, rho: jax.Array) -
     start = jnp.cos(z), jnp.cos(z) + z * jnp.sin(z)
     neumann = lax.scan(ascend, start, np.arange(top + 1, dtype=rho.dtype))[1]
     l = leading_degrees(top, rho)
-    share = -running_product(jnp.where(l > 0, x * x / (4 * l * l - 1), x))
+    weight = -running_product(jnp.where(l > 0, x * x / (4 * l * l - 1), x))
     falling = powers(1 / rho, top + 2)[1:]
-    return RadialFunctions(inner * rising, regular * rising, neumann * falling, share)
+    return RadialFunctions(inner * rising, regular * rising, neumann * falling, weight)
 
 
 def neighbour_factors(family: str, top: int, x: jax.Array) -> GradientFactors:
@@ -53,15 +53,21 @@ def neighbour_factors(family: str, top: int, x: jax.Array) -> GradientFactors:
     return GradientFactors((2 * l + 1) / x, x / (2 * l - 1))
 
 
+def odd_pairs(top: int) -> tuple[np.ndarray, ...]:
+    """The degrees n and l whose sum is odd. Those with n ≥ l + 3 come first."""
+    n, l = np.nonzero(np.indices((top + 1,) * 2).sum(0) % 2)
+    order = np.argsort(n < l + 3, kind="stable")
+    return n[order], l[order]
+
+
 @cache
 def _series_table(top: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pairs n, l whose ρ² y_n(xρ) j_l(zρ) has negative powers, and [pair, q, j] of its series.
 
     That is the weight of x^2i/(2i)!·z^2j/(2j)! in the term q = i + j (DLMF 10.53).
     """
-    n, l = np.nonzero(
-        np.tri(top + 1, k=-3, dtype=bool) & (np.indices((top + 1,) * 2).sum(0) % 2 == 1)
-    )
+    n, l = odd_pairs(top)
+    n, l = n[n >= l + 3], l[n >= l + 3]
     terms = np.arange(top // 2 + _TERMS)
     odd = 2 * terms - 1
     of_y, of_j = (
@@ -86,9 +92,6 @@ class Series(NamedTuple):
     negative_sizes: jax.Array  # the sums of the sizes of their terms, which bound the rounding
     other_sizes: jax.Array
 
-    def negative_part(self, rho: jax.Array) -> jax.Array:
-        return _summed(self.negative, _falling(self.negative, rho))
-
     def without_negative_part(self, products: jax.Array, rho: jax.Array) -> jax.Array:
         """By subtraction or by the series, whichever has the smaller error: [pair, node]."""
         rising = powers(rho * rho, self.others.shape[1])
@@ -97,7 +100,7 @@ class Series(NamedTuple):
         return jnp.where(
             of_series < of_subtraction,
             _summed(self.others, rising),
-            products - self.negative_part(rho),
+            products - _summed(self.negative, _falling(self.negative, rho)),
         )
 
 

@@ -1,34 +1,56 @@
 """Spheroids."""
 
+from __future__ import annotations
+
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from multipolax._base import arguments
-from multipolax._base.record import Record, pytree
-from multipolax._base.tracing import standard_promotion
+from multipolax._base.modes import alternating_sign
+from multipolax._base.record import pytree, record, set_fields
+from multipolax._base.tracing import is_traced, on_host, standard_promotion
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
-from multipolax.scattering._particles.body import BodyKind
-from multipolax.scattering._particles.shapes.revolution import (
-    Meridian,
-    gauss_nodes,
-    null_field_of_revolution,
-)
-from multipolax.scattering._particles.shapes.surface import (
+from multipolax.scattering._currents.meridian import Meridian
+from multipolax.scattering._particles.shapes.half_meridian import Nodes, by_order
+from multipolax.scattering._particles.shapes.null_field import (
+    COARSER_BY,
     NullField,
+    NullFieldSurface,
+    by_null_field,
+    solved_null_field,
+)
+from multipolax.scattering._particles.shapes.protocol import (
+    Method,
     Scatterer,
+    Solved,
     Surface,
     checked_lengths,
-    checked_surface,
+)
+from multipolax.scattering._particles.shapes.revolution import null_field_of_spheroid
+from multipolax.scattering._particles.shapes.separable import separable_null_field
+from multipolax.scattering._particles.shapes.surface_integral import (
+    BY_CURRENTS,
+    SurfaceOfRevolution,
 )
 
 # Nodes on half a meridian beyond the working degree, for the sharp ends of an aspect of 8.
 _SPARE_NODES = 16
+# Up to this aspect, fewer spare nodes need no check, and a low working degree is worth a try.
+_ROUND_ASPECT, _SPARE_NODES_IF_ROUND, _LEAST_DEGREE_IF_ROUND = 4, 8, 14
+# Its rounding must stay this far below `tol`, since it is noise to differences and to `resonances`.
+_WEIGHT_OF_ROUNDING = 1e4
+# The null-field method fails only for a body that needs about this lmax·|index| or more. Below it
+# the currents are not compiled. A traced index counts as that of silicon or of a gas in water.
+_LEAST_FOR_CURRENTS, _TRACED_INDEX = 24, 4
 
 
-class Spheroid(Record):
+@record
+class Spheroid:
     """A spheroid about the z axis, centred on the origin. Arrays broadcast and give a batch.
 
     Args:
@@ -36,39 +58,97 @@ class Spheroid(Record):
         polar: Its semi-axis along z.
     """
 
-    _dynamic = ("equatorial", "polar")
     equatorial: Array
     polar: Array
 
     @standard_promotion
     def __init__(self, equatorial: ArrayLike, polar: ArrayLike) -> None:
-        self._set(
+        set_fields(
+            self,
             equatorial=arguments.real_array("equatorial", equatorial),
             polar=arguments.real_array("polar", polar),
         )
-        _checked(self, Validity())
+        checked_spheroid(self, Validity())
 
 
 @pytree
-class SpheroidSurface(Surface):
-    kind = BodyKind.SPHEROID
-    spare_degrees = 24
+class SpheroidSurface(NullFieldSurface, SurfaceOfRevolution):
+    """The null-field method is the faster by far, but fails for a large body of high contrast."""
+
+    name, spare_degrees = "spheroid", 24
+
+    def meridian(self) -> Meridian:
+        equatorial, polar = jnp.unstack(jnp.asarray(self.sizes), axis=-1)
+        return Meridian(equatorial, polar, np.False_)
 
     def radius(self) -> jax.Array:
         return jnp.max(self.sizes, -1)
 
-    def null_field(self, scatterer: Scatterer, radius: jax.Array) -> NullField:
-        equatorial, polar = self.sizes / radius
-        theta, weights = gauss_nodes(scatterer.resolution + _SPARE_NODES, 0.0, np.pi / 2)
-        sin, cos = jnp.sin(theta), jnp.cos(theta)
-        rho = lax.rsqrt((sin / equatorial) ** 2 + (cos / polar) ** 2)
-        slope = rho * rho * sin * cos * (polar**-2 - equatorial**-2)
-        meridian = Meridian(theta, weights, rho, slope)
-        return null_field_of_revolution(scatterer, scatterer.k * radius, meridian)
+    def methods(self, scatterer: Scatterer, tol: Array) -> list[Method]:
+        if scatterer.close:
+            return [BY_CURRENTS]
+        index = on_host(scatterer.index)
+        contrast = _TRACED_INDEX if is_traced(index) else np.abs(index).max(initial=1)
+        wanted = {
+            Method(_at_a_low_degree, in_turn=False): _is_round(self.sizes, scatterer, tol),
+            Method(by_null_field, in_turn=False): True,
+            BY_CURRENTS: scatterer.lmax * contrast >= _LEAST_FOR_CURRENTS,
+        }
+        return [method for method in wanted if wanted[method]]
+
+    def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
+        nodes = Nodes.of(sampling + _SPARE_NODES, *self.sizes / radius)
+        return null_field_of_spheroid(scatterer, scatterer.k * radius, nodes)
+
+    def reciprocal(self, blocks: jax.Array, vector: bool) -> jax.Array:
+        """With the mirror image of −m, that is the transpose, but for the sign between M and N."""
+        degrees = np.arange(blocks.shape[-1])
+        return blocks.mT * alternating_sign(vector * (degrees[:, None] + degrees)).astype(np.int8)
+
+    def stored(self, blocks: jax.Array, vector: bool) -> jax.Array:
+        return by_order(vector, blocks)
 
 
-@checked_surface.register
-def _checked(shape: Spheroid, validity: Validity) -> Surface:
+def _at_a_low_degree(surface: SpheroidSurface, scatterer: Scatterer) -> Solved:
+    """It serves a round body whose series has converged at about lmax."""
+
+    def integrals(scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
+        nodes = Nodes.of(sampling + _SPARE_NODES_IF_ROUND, *surface.sizes / radius)
+        return separable_null_field(scatterer, scatterer.k * radius, nodes)
+
+    low = replace(scatterer, resolution=_low_degree(scatterer))
+    solved = solved_null_field(surface, low, integrals, checks_quadrature=False)
+    size = jnp.minimum(jnp.abs(scatterer.k) * surface.radius(), 1)  # a small body cancels more
+    rounding = lax.stop_gradient(_rounding(surface.sizes, scatterer) / size)
+    return solved._replace(error=jnp.maximum(solved.error, rounding))
+
+
+def _is_round(sizes: Array, scatterer: Scatterer, tol: Array) -> bool:
+    """Whether a low degree is worth compiling. A traced shape would always compile both."""
+    sizes, tol = on_host(sizes), on_host(tol)
+    if is_traced((sizes, tol)) or not scatterer.may_resolve_less:
+        return False
+    return bool(
+        np.all(_aspect(sizes) <= _ROUND_ASPECT) and np.all(_rounding(sizes, scatterer) <= tol)
+    )
+
+
+def _low_degree(scatterer: Scatterer) -> int:
+    return max(scatterer.lmax + COARSER_BY, _LEAST_DEGREE_IF_ROUND)
+
+
+def _aspect(sizes: Array) -> Array:
+    return sizes.max(-1) / sizes.min(-1)
+
+
+def _rounding(sizes: Array, scatterer: Scatterer) -> Array:
+    """That of the separable integrals, weighted to compare with `tol`."""
+    return (
+        _WEIGHT_OF_ROUNDING * np.finfo(sizes.dtype).eps * _aspect(sizes) ** _low_degree(scatterer)
+    )
+
+
+def checked_spheroid(shape: Spheroid, validity: Validity) -> Surface:
     return SpheroidSurface(
         checked_lengths(validity, equatorial=shape.equatorial, polar=shape.polar)
     )

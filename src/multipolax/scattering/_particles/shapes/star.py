@@ -1,5 +1,9 @@
 """Smooth star-shaped bodies with no symmetry, whose integrals run over the whole sphere."""
 
+from __future__ import annotations
+
+from math import isqrt
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,20 +12,24 @@ from multipolax._base import arguments
 from multipolax._base.arrays import take
 from multipolax._base.ladders import cartesian, gradient_components, momentum_components
 from multipolax._base.modes import alternating_sign, degree_of, index, modes, per_mode, resize
-from multipolax._base.record import Record, pytree
-from multipolax._base.tracing import call_now_if_known, standard_promotion
+from multipolax._base.record import pytree, record, set_fields
+from multipolax._base.tracing import call_now_if_concrete, standard_promotion
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.components import vector_waves
 from multipolax._operators.fields.quadrature import sample, sphere_grid
-from multipolax.scattering._particles.body import BodyKind
-from multipolax.scattering._particles.shapes.radial import neighbour_factors, radial_functions
-from multipolax.scattering._particles.shapes.surface import (
+from multipolax.scattering._particles.dense import DenseParticle
+from multipolax.scattering._particles.shapes.null_field import (
     NullField,
+    NullFieldSurface,
+    by_null_field,
+)
+from multipolax.scattering._particles.shapes.protocol import (
+    Method,
     Scatterer,
     Surface,
-    checked_surface,
 )
+from multipolax.scattering._particles.shapes.radial import neighbour_factors, radial_functions
 from multipolax.special._harmonics import solid_harmonics
 
 # Rings of the quadrature beyond the working degree and the shape's own.
@@ -31,35 +39,39 @@ _RINGS_PER_DEGREE = 8
 _MOST_DEGREE = arguments.MAX_DEGREE // _RINGS_PER_DEGREE
 
 
-class StarShape(Record):
+@record
+class StarShape:
     """The body whose radius along the direction u is Re Σ coeffs·Y_lm(u), which must be positive.
 
     Args:
         coeffs: Scalar coefficients, (..., (degree+1)²). A sphere has coeffs[0] = √(4π)·radius.
     """
 
-    _dynamic = ("coeffs",)
     coeffs: Array
 
     @standard_promotion
     def __init__(self, coeffs: ArrayLike) -> None:
         coeffs = arguments.real_or_complex_array("coeffs", coeffs)
         arguments.coefficients(coeffs, False)
-        self._set(coeffs=coeffs)
-        _checked(self, Validity())
+        set_fields(self, coeffs=coeffs)
+        checked_star(self, Validity())
 
 
 @pytree
-class StarSurface(Surface):
-    kind = BodyKind.STAR
-    spare_degrees = 14
+class StarSurface(NullFieldSurface):
+    """It has one block, with the waves in order of mode and then of polarization."""
+
+    storage, spare_degrees = DenseParticle, 14
 
     def radius(self) -> jax.Array:
         return _extreme_radii(self.sizes)[1]
 
-    def null_field(self, scatterer: Scatterer, radius: jax.Array) -> NullField:
+    def methods(self, scatterer: Scatterer, tol: Array) -> list[Method]:
+        return [Method(by_null_field, in_turn=False)]
+
+    def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
         top, vector, x = scatterer.resolution, scatterer.vector, scatterer.k * radius
-        rings = top + degree_of(self.sizes) + _SPARE_RINGS
+        rings = sampling + degree_of(self.sizes) + _SPARE_RINGS
         directions, weights = map(jnp.asarray, sphere_grid(rings))
         coeffs = jnp.asarray(self.sizes / radius, complex)
         rho = sample(coeffs, rings).real
@@ -87,8 +99,8 @@ class StarSurface(Surface):
             inner = jnp.cross(normals[:, None, :, None], inner, axis=2)
 
         def matrix(outer: jax.Array, lmax: int) -> jax.Array:
-            """As in `revolution.py`, with the waves in order of mode and then of polarization."""
-            of_field, of_slope = scatterer.of_field, scatterer.of_slope
+            """The integrals of `integrands.py`."""
+            of_field, of_slope = scatterer.weights
             if vector:
                 both = jnp.einsum("xpcn,xqcl->nplq", outer, inner, precision="highest")
                 joined = of_field * both[:, ::-1] + of_slope * both[..., ::-1]
@@ -101,13 +113,23 @@ class StarSurface(Surface):
             rows = take(joined.reshape(len(l), -1), index(l, -m) - vector, 0) * signs
             return rows.reshape(1, len(l) * (1 + vector), -1)
 
-        outgoing = 1j * radial.neumann + radial.regular_share * radial.regular
+        outgoing = 1j * radial.neumann + radial.regular_weight * radial.regular
         q = matrix(waves(outgoing, "S", x, top), top)
         regular_q = matrix(waves(radial.regular, "R", x, scatterer.lmax), scatterer.lmax)
-        side = regular_q.shape[1]
-        entries = np.arange(side * side).reshape((-1, 1 + vector, side // (1 + vector), 1 + vector))
-        degrees = np.repeat(modes(top, int(vector))[0], 1 + vector)
-        return NullField(q, regular_q, degrees, np.ones((), np.int8), entries.transpose(1, 0, 3, 2))
+        return NullField(q, regular_q, np.repeat(modes(top, int(vector))[0], 1 + vector))
+
+    def reciprocal(self, blocks: jax.Array, vector: bool) -> jax.Array:
+        polarizations = 1 + vector
+        l, m = modes(isqrt(blocks.shape[-1] // polarizations + vector) - 1, int(vector))
+        opposite = (
+            polarizations * (index(l, -m) - vector)[:, None] + np.arange(polarizations)
+        ).ravel()
+        signs = np.repeat(alternating_sign(m), polarizations).astype(np.int8)
+        return take(take(blocks, opposite), opposite, -2).mT * np.outer(signs, signs)
+
+    def stored(self, blocks: jax.Array, vector: bool) -> jax.Array:
+        side = blocks.shape[-1] // (1 + vector), 1 + vector
+        return blocks.reshape(*side, *side).transpose(1, 0, 3, 2)
 
 
 @jax.jit
@@ -122,19 +144,16 @@ def _extreme_radii(coeffs: jax.Array) -> tuple[jax.Array, jax.Array]:
     return least, largest + missed / (1 - missed) * (largest - least) / 2
 
 
-@checked_surface.register
-def _checked(shape: StarShape, validity: Validity) -> Surface:
+def checked_star(shape: StarShape, validity: Validity) -> Surface:
     coeffs = shape.coeffs
     if degree_of(coeffs) > _MOST_DEGREE:
         raise ValueError(f"coeffs has degree {degree_of(coeffs)}, but the limit is {_MOST_DEGREE}.")
 
     def is_positive(coeffs: Array) -> Array:
-        return call_now_if_known(_extreme_radii, coeffs)[0] > 0
+        return call_now_if_concrete(_extreme_radii, coeffs)[0] > 0
 
-    demand, sphere = (
-        "finite, and give a positive radius in every direction",
-        np.eye(coeffs.shape[-1])[0],
-    )
+    demand = "finite, and give a positive radius in every direction"
+    sphere = np.eye(coeffs.shape[-1])[0]
     return StarSurface(
         validity.checked("coeffs", coeffs, demand, is_positive, rank=1, stand_in=sphere)
     )

@@ -1,0 +1,70 @@
+"""The material group of a tmat.h5 file, and the shells of a layered sphere."""
+
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from multipolax._base.types import Shape
+from multipolax.io._hdf5 import numbers
+from multipolax.io._host import Host, refractive_index
+from multipolax.scattering._particles.interior import Interior, interior_of
+
+if TYPE_CHECKING:
+    import h5py
+
+
+def shells_of(interior: Interior) -> np.ndarray | None:
+    """Which of its layers have a thickness, if its material is known and all frequencies agree."""
+    radii = np.asarray(interior.radii).reshape(-1, interior.radii.shape[-1])
+    if np.all(np.asarray(interior.chiral_radius) > 0):
+        return np.zeros(1, int)
+    if not radii[:, -1].all():
+        return None
+    shells = np.flatnonzero(np.diff(radii, prepend=0).any(0))
+    return shells if len(shells) == 1 or np.all(radii == radii[0]) else None
+
+
+def write_material(scatterer: "h5py.Group", interior: Interior, host: Host) -> None:
+    """Each dataset is ([frequency,] [shell]), with the core first."""
+    shells = shells_of(interior)
+    if shells is None:
+        return
+    host_index = refractive_index(host.permittivity + 0j, host.permeability + 0j)[..., None]
+    indices = np.asarray(interior.indices)[..., shells] * host_index
+    permeability = np.asarray(interior.weights)[..., shells] * host.permeability[..., None]
+    datasets = {
+        "relative_permittivity": indices**2 / permeability,
+        "relative_permeability": permeability,
+    }
+    if np.any(interior.chirality):
+        datasets["chirality"] = np.asarray(interior.chirality)[..., None] * host_index
+    for name, values in datasets.items():
+        scatterer[f"material/{name}"] = values if len(shells) > 1 else values[..., 0]
+
+
+def read_material(scatterer: "h5py.Group", host: Host, radii: np.ndarray, batch: Shape) -> Interior:
+    """For shells of these radii, (..., shell). It raises unless the material is isotropic."""
+    group, shells = scatterer["material"], radii.shape[-1]
+
+    def parameter(name: str, default: int) -> np.ndarray:
+        if name not in group:
+            return np.array([default], complex)
+        values = numbers(group, name, prod(batch) * shells)
+        if group[name].attrs.get("inner_dims", 0) or values.size not in (
+            shells,
+            prod(batch) * shells,
+        ):
+            raise ValueError(f"{group[name].name} is not one number for each shell.")
+        return values.reshape(*batch, shells) if values.size > shells else values.ravel()
+
+    if "relative_permittivity" not in group or "nonreciprocity" in group or "bianisotropy" in group:
+        raise ValueError(f"{group.name} is not given by a permittivity and a permeability.")
+    host_index = refractive_index(host.permittivity, host.permeability)[..., None]
+    permeability = parameter("relative_permeability", 1)
+    indices = refractive_index(parameter("relative_permittivity", 1), permeability) / host_index
+    chirality = parameter("chirality", 0) / host_index
+    weights = permeability / host.permeability[..., None]
+    if not (indices.all() and weights.all()) or (shells > 1 and chirality.any()):
+        raise ValueError(f"{group.name} has a zero, or chiral shells.")
+    return interior_of(batch, radii, indices, weights, chirality=chirality[..., 0], has_field=False)

@@ -1,0 +1,146 @@
+"""The real or the imaginary part of an index, against the vacuum wavelength in µm."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from multipolax._base.record import pytree, static
+from multipolax._base.tracing import numpy_for
+from multipolax._base.types import Array
+
+# The most coefficients of each formula of the database.
+_COEFFICIENTS = {1: 17, 2: 17, 3: 17, 4: 17, 5: 11, 6: 11, 7: 6, 8: 4, 9: 6}
+# Herzberger's formula has its pole at this λ².
+_HERZBERGER = 0.028
+
+
+@pytree
+class Curve(ABC):
+    ends: Array  # of its range
+
+    @abstractmethod
+    def __call__(self, wavelength: Array) -> Array:
+        """Within its range."""
+
+
+@pytree
+class Table(Curve):
+    """Cubic pieces with Fritsch and Butland's (1984) slopes, which do not overshoot the rows."""
+
+    knots: Array
+    pieces: Array  # [power from the third down, interval]
+
+    @classmethod
+    def through(cls, wavelengths: np.ndarray, values: np.ndarray) -> Self:
+        """For rows in any order. Those with one wavelength are averaged."""
+        knots, places, counts = np.unique(wavelengths, return_inverse=True, return_counts=True)
+        values = np.bincount(places, values / counts[places])
+        if len(knots) == 1:
+            return cls(knots[[0, 0]], knots, np.array([[0], [0], [0], values], float))
+        with np.errstate(all="ignore"):
+            pieces = PchipInterpolator(knots, values).c
+        if not np.isfinite(pieces).all():
+            raise ValueError("Its values overflow between two rows.")
+        return cls(knots[[0, -1]], knots[:-1], pieces)
+
+    def __call__(self, wavelength: Array) -> Array:
+        numpy = numpy_for(self, wavelength)
+        interval = numpy.maximum(numpy.searchsorted(self.knots, wavelength.real, "right") - 1, 0)
+        cubic, square, linear, constant = numpy.take(self.pieces, interval, -1)
+        step = wavelength - numpy.take(self.knots, interval)
+        return ((cubic * step + square) * step + linear) * step + constant
+
+
+@pytree
+class Formula(Curve):
+    """One of the database's nine (Polyanskiy, 2024), as a sum of terms a·λ^b/(λ² − c)^d."""
+
+    number: int = static()
+    terms: tuple[tuple[complex, float, float, int], ...] = static()
+    # Formula 9 ends in a·(λ − b)/((λ − b)² + c).
+    resonance: tuple[float, ...] = static()
+
+    @classmethod
+    def of(cls, number: int, coefficients: Sequence[float], ends: Sequence[float]) -> Self:
+        if number not in _COEFFICIENTS:
+            raise ValueError(f"There is no formula {number}: the database has 1 to 9.")
+        missing = _COEFFICIENTS[number] - len(coefficients)
+        if missing < 0 and number > 6:
+            raise ValueError(f"Formula {number} has only {_COEFFICIENTS[number]} coefficients.")
+        c = np.pad(np.array(coefficients, float), (0, max(missing, 1 - len(coefficients) % 2)))
+        with np.errstate(all="ignore"):
+            terms = tuple(
+                (float(a), float(b), float(pole), d) for a, b, pole, d in _terms(number, c) if a
+            )
+        if not np.isfinite(terms).all():
+            raise ValueError(f"A term of formula {number} is not finite.")
+        for *_, pole, power in terms:
+            if power and ends[0] ** 2 <= pole <= ends[1] ** 2:
+                raise ValueError(f"Its formula has a pole at {pole**0.5:.6g} µm, within its range.")
+        return cls(
+            np.array(ends, float), number, terms, tuple(c[3:6].tolist()) if number == 9 else ()
+        )
+
+    @classmethod
+    def fitted(cls, wavelengths: np.ndarray, indices: np.ndarray, degree: int) -> Self:
+        """The polynomial for n² (formula 3) that is nearest, with complex coefficients."""
+        polynomial = np.polynomial.Polynomial.fit(wavelengths, indices**2, degree).convert()
+        terms = tuple((complex(a), float(b), 0.0, 0) for b, a in enumerate(polynomial.coef))
+        return cls(wavelengths[[0, -1]], 3, terms, ())
+
+    def __call__(self, wavelength: Array) -> Array:
+        numpy = numpy_for(wavelength)
+        total = numpy.zeros_like(wavelength + 0j)
+        for a, b, c, d in self.terms:
+            total += a * wavelength ** (int(b) if b.is_integer() else b) / (wavelength**2 - c) ** d
+        if any(self.resonance):
+            a, b, c = self.resonance
+            total += a * (wavelength - b) / ((wavelength - b) ** 2 + c)
+        if self.number == 8:  # Lorentz and Lorenz's (n² − 1)/(n² + 2)
+            total = (1 + 2 * total) / (1 - total)
+        if self.number in (5, 6, 7):
+            return total
+        # Where n² < 0, n is on the positive imaginary axis, and continued from there.
+        return numpy.where(total.real < 0, 1j * numpy.sqrt(-total), numpy.sqrt(total))
+
+
+def _terms(number: int, c: np.ndarray) -> list[tuple]:
+    """Those of n for formulas 5 to 7, and of n² for the others but 8."""
+    constant = (c[0] + (number in (1, 2, 6)), 0, 0, 0)
+    pairs = c[1 : len(c) - 1 + len(c) % 2].reshape(-1, 2)
+    match number:
+        case 1:  # Sellmeier's
+            return [constant, *((a, 2, root**2, 1) for a, root in pairs)]
+        case 2:
+            return [constant, *((a, 2, pole, 1) for a, pole in pairs)]
+        case 3 | 5:  # a polynomial, and Cauchy's
+            return [constant, *((a, b, 0, 0) for a, b in pairs)]
+        case 4:
+            fractions = [(a, b, base**power, 1) for a, b, base, power in c[1:9].reshape(2, 4)]
+            return [constant, *fractions, *((a, b, 0, 0) for a, b in pairs[4:])]
+        case 6:  # for gases, a/(b − 1/λ²)
+            return [constant, *((a / b, 2, 1 / b, 1) if b else (-a, 2, 0, 0) for a, b in pairs)]
+        case 7:
+            poles = (c[1], 0, _HERZBERGER, 1), (c[2], 0, _HERZBERGER, 2)
+            return [constant, *poles, (c[3], 2, 0, 0), (c[4], 4, 0, 0), (c[5], 6, 0, 0)]
+        case 8:
+            return [constant, (c[1], 2, c[2], 1), (c[3], 2, 0, 0)]
+    return [constant, (c[1], 0, c[2], 1)]
+
+
+def extinction_table(wavelengths: np.ndarray, values: np.ndarray) -> Table:
+    """A table of k, which may not be negative."""
+    if values.min() < 0:
+        raise ValueError(
+            f"Its k is {values.min():g} at {wavelengths[values.argmin()]:g} µm. {NEGATIVE_LOSS}"
+        )
+    return Table.through(wavelengths, values)
+
+
+NEGATIVE_LOSS = (
+    "A negative one is gain. The likely cause is the sign convention n − ik, where we take n + ik: "
+    "change its sign, or if it is noise, set it to 0."
+)

@@ -1,0 +1,1 @@
+"""Where the particles are: anywhere, on a grid, in a planned tree, or on a lattice."""

@@ -1,0 +1,65 @@
+"""A finite cluster, with its particles anywhere."""
+
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.arrays import length
+from multipolax._base.record import pytree
+from multipolax._base.tracing import call_now_if_concrete
+from multipolax._base.types import Array
+from multipolax._base.validity import Validity
+from multipolax._operators.fields.chunks import over_points
+from multipolax.scattering._arrangements.protocol import (
+    STAND_IN_SPACING,
+    Arrangement,
+    Location,
+    location_in,
+)
+from multipolax.scattering._layers.continuum import Continuum
+from multipolax.scattering._overlap import deepest_overlaps, require_no_overlap
+from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._sources.protocol import IncidentWave
+from multipolax.scattering._sums.finite import FiniteSum
+
+
+@pytree
+class Finite(Arrangement):
+    pairs: FiniteSum
+
+    def check(self, validity: Validity, particle: Particle, wave: IncidentWave) -> None:
+        if len(self.positions) > 1:
+            depths = call_now_if_concrete(_deepest_overlaps, self, particle.radius)
+            require_no_overlap(validity, depths, self.positions, particle.radius)
+
+    def deepest_overlaps(self, radii: jax.Array) -> jax.Array:
+        return deepest_overlaps(self.positions, radii)
+
+    def stand_in(self) -> tuple[Self, Array]:
+        count = len(self.positions)
+        sites = jnp.unravel_index(jnp.arange(count), (int(np.cbrt(count)) + 1,) * 3)
+        return replace(self, positions=STAND_IN_SPACING * jnp.stack(sites, -1)), np.ones(())
+
+    def locate(self, radii: jax.Array, points: jax.Array) -> Location:
+        def among_all(spheres: tuple, points: jax.Array) -> Location:
+            centres, radii = lax.stop_gradient(spheres)
+            depths = radii - length(lax.stop_gradient(points)[:, None] - centres)
+            return location_in(spheres[0], spheres[1], jnp.argmax(depths, -1))
+
+        return over_points(among_all, (self.positions, radii), len(radii), points)
+
+    def sum(self) -> FiniteSum:
+        return self.pairs
+
+    def spectrum(self) -> Continuum:
+        return Continuum(self.pairs.mesh)
+
+
+@jax.jit
+def _deepest_overlaps(cluster: Finite, radius: jax.Array) -> jax.Array:
+    cluster, radius = lax.stop_gradient((cluster, radius))
+    return cluster.deepest_overlaps(jnp.broadcast_to(radius, len(cluster.positions)))

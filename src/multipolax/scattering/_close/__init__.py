@@ -1,0 +1,1 @@
+"""Bodies that are coupled by their surface currents, inside their circumscribing spheres."""

@@ -1,0 +1,113 @@
+"""The amplitudes of the plane waves that close bodies send, and what a stack makes of them.
+
+They are [|q| or order, azimuth, down or up, component].
+"""
+
+from typing import Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.record import pytree
+from multipolax.scattering._close.bodies import Bodies, rotated
+from multipolax.scattering._close.images import FLIP
+from multipolax.scattering._close.plane_waves import PlaneWaves, own_azimuths
+from multipolax.scattering._close.surroundings import Surroundings
+from multipolax.scattering._currents.operator import product
+from multipolax.scattering._layers.green import Green
+from multipolax.scattering._layers.response import Transfer
+from multipolax.scattering._layers.stack import Level, Stack
+
+# The rings of waves whose phases are held at once.
+_RINGS = 8
+
+
+@pytree
+class Spectra:
+    """The plane waves of each body's densities, about its centre."""
+
+    bodies: Bodies
+    moments: jax.Array  # ∫ exp(iμφ − iK·r) about each node: [body, |q|, own azimuth, ±, μ, node]
+    spread: jax.Array  # from those azimuths to all: [azimuth, own azimuth, μ or 1]
+    fields: jax.Array  # of the opposite waves, [body, |q|, azimuth, ±, component, 2, 4]
+    factors: jax.Array  # Weyl's, from a reaction with those to an amplitude: [body, |q|]
+
+    @classmethod
+    def of(cls, around: Surroundings, waves: PlaneWaves) -> Self:
+        bodies, stack = around.bodies, cast(Stack, around.stack)
+        step, spread = _own_to_all_azimuths(around, waves.q.shape[1])
+        samples = own_azimuths(bodies) // 2 + bodies.given.lmax + 4
+        azimuths = (2 * np.pi * np.arange(samples) / samples).astype(bodies.centres.dtype)
+        equation = bodies.given.equation
+
+        def of_body(given: tuple[Bodies, jax.Array]) -> tuple[jax.Array, ...]:
+            body, w = given[0], waves.normals(stack, around.k, given[1])
+            directions, points = waves.directions(w, body.k / around.k), body.surface(azimuths)
+
+            @jax.checkpoint
+            def of_ring(directions: jax.Array) -> jax.Array:
+                phases = (directions[:, :, None, None] * body.k * points).sum(-1)
+                return bodies.integrated(jnp.exp(-1j * phases), azimuths)
+
+            moments = lax.map(of_ring, directions[:, ::step], batch_size=min(step, _RINGS))
+            units = jnp.eye(3 if bodies.given.vector else 1)
+            fields = equation.as_field(*equation.plane_wave(-directions[..., None, :], units))
+            factors = equation.emission * around.k * body.k / (8 * np.pi**2 * w)
+            return moments, rotated(body.orientation.T, fields), factors
+
+        moments, fields, factors = lax.map(of_body, (bodies, around.images.layers))
+        return cls(bodies, moments, jnp.asarray(spread, complex), fields, factors)
+
+    def reactions(self, densities: jax.Array) -> jax.Array:
+        """With the opposite waves: [body, |q|, azimuth, ±, component]."""
+        if self.spread.shape[-1] == 1:
+            own = product("bqodmt,bmtfc->bqodfc", self.moments, densities)
+            spectra = product("ao,bqodfc->bqadfc", self.spread[..., 0], own)
+        else:
+            own = product("bqdmt,bmtfc->bqdmfc", self.moments[:, :, 0], densities)
+            spectra = product("am,bqdmfc->bqadfc", self.spread[:, 0], own)
+        return (self.fields * spectra[..., None, :, :]).sum((-2, -1))
+
+    def amplitudes(self, densities: jax.Array) -> jax.Array:
+        """Those of the waves that go up are mirrored, as a `Green` takes them."""
+        amplitudes = self.reactions(densities) * self.factors[..., None, None, None]
+        return amplitudes * np.stack([abs(FLIP), FLIP])[:, : amplitudes.shape[-1]]
+
+
+def _own_to_all_azimuths(around: Surroundings, count: int) -> tuple[int, np.ndarray]:
+    """The step between the azimuths at which a spectrum is computed, and `Spectra.spread`."""
+    if around.orders is not None:
+        return 1, np.eye(count)[..., None]
+    angles = 2 * np.pi / count * np.arange(count)[:, None, None]
+    if not around.bodies.turned:  # turning the wave changes only the phase of each harmonic
+        return count, np.exp(1j * angles * around.bodies.harmonics)
+    harmonics, apart = np.arange(1 - count // 4, count // 4), angles - angles[::2, 0]
+    interpolation = np.cos(apart * harmonics).sum(-1, keepdims=True) / (count // 2)
+    return 2, interpolation
+
+
+def by_direction(by_parity: Transfer) -> Transfer:
+    """From the source's parity, [..., 2, wave], to the wave that it sends down or up."""
+
+    def of_part(part: jax.Array) -> jax.Array:
+        even, odd = jnp.unstack(part, axis=-2)
+        return jnp.stack([even + odd, even - odd], -2) / 2
+
+    return jax.tree.map(of_part, by_parity)
+
+
+def green_between(
+    around: Surroundings, waves: PlaneWaves, source: jax.Array, target: Level
+) -> Green:
+    origin = Level(around.bodies.centres[source, 2], around.images.layers[source])
+    return Green.of(
+        cast(Stack, around.stack), around.k, waves.q_squared, waves.known, origin, target
+    )
+
+
+def transferred(transfer: Transfer, q: jax.Array, amplitudes: jax.Array) -> jax.Array:
+    """[..., sent down or up, |q|] on one body's amplitudes: [..., |q|, azimuth, component]."""
+    spread = Transfer(*(each.swapaxes(-1, -2)[..., None, :] for each in transfer))
+    return spread.applied(q[:, :, None], amplitudes).sum(-2)

@@ -1,0 +1,1 @@
+"""Where the waves travel: in a homogeneous host, or above layers."""

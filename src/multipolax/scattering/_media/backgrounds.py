@@ -1,0 +1,211 @@
+"""The background on a substrate: an incident wave, with what the bare stack makes of it."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from multipolax._base.modes import conjugate_harmonics, mode_count, resize
+from multipolax._base.nans import substitute
+from multipolax._base.quantities import is_real
+from multipolax._base.record import pytree
+from multipolax._base.tracing import call_now_if_concrete, on_host
+from multipolax._base.types import Array, Shape
+from multipolax._base.validity import Validity, element
+from multipolax._operators.fields.chunks import in_chunks
+from multipolax._operators.fields.components import from_components
+from multipolax._operators.lattice.grazing import off_threshold
+from multipolax.scattering._cluster import Cluster, Material
+from multipolax.scattering._layers.continuum import Continuum
+from multipolax.scattering._layers.fields import layered_far_field, layered_field
+from multipolax.scattering._layers.plane_wave import LayeredPlaneWave, incidence, travels_upward
+from multipolax.scattering._layers.response import Media
+from multipolax.scattering._layers.stack import Stack
+from multipolax.scattering._quantities import MONOPOLE, Quantity, in_top_units
+from multipolax.scattering._sources.beam import IncidentBeam
+from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
+from multipolax.scattering._sources.point_source import IncidentFromPoint, reciprocity_factors
+from multipolax.scattering._sources.protocol import IncidentWave
+
+# A plane wave whose direction has a smaller z component grazes the substrate.
+_GRAZING = 1e-6
+
+
+class Background(IncidentWave):
+    """A subclass gives the expansion and the field of one illumination."""
+
+    wave: IncidentWave
+    stack: Stack
+
+    @abstractmethod
+    def expansion_of_one(self, cluster: Cluster) -> jax.Array:
+        """[particle, P, mode]."""
+
+    @abstractmethod
+    def field_of_one(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        """[point, component]."""
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.wave.batch_shape
+
+    def expansion(self, cluster: Cluster) -> jax.Array:
+        return self.for_each(lambda one: one.expansion_of_one(cluster))
+
+    def field(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        def at(points: jax.Array) -> jax.Array:
+            values = self.for_each(lambda one: one.field_of_one(quantity, k, points))
+            return jnp.moveaxis(values, -2, 0)
+
+        return in_chunks(at, self.cost * mode_count(3), (points, 1))
+
+    def is_regular_at(self, points: jax.Array) -> jax.Array:
+        return self.wave.is_regular_at(points)
+
+    def for_each(self, function: Callable) -> jax.Array:
+        """Call a function of the background of one illumination."""
+        if not (batch := self.batch_shape):
+            return function(self)
+        listed = jax.tree.map(
+            lambda leaf: leaf.reshape(prod(batch), *leaf.shape[len(batch) :]), self.wave.spread()
+        )
+        results = jax.vmap(lambda wave: function(replace(self, wave=wave)))(listed)  # type: ignore[type-var]
+        return jax.tree.map(lambda each: each.reshape(batch + each.shape[1:]), results)
+
+
+class OneSidedBackground(Background):
+    """That of a wave with a direction, which comes from one half-space."""
+
+    wave: IncidentPlaneWave | IncidentBeam
+
+    @abstractmethod
+    def components_of_one(self, k: jax.Array, lmax: int, centres: jax.Array) -> jax.Array:
+        """As `LayeredPlaneWave.expansion`."""
+
+    def expansion_of_one(self, cluster: Cluster) -> jax.Array:
+        coeffs = self.components_of_one(cluster.k, cluster.lmax + cluster.vector, cluster.positions)
+        return (from_components(coeffs) if cluster.vector else coeffs) * cluster.inverse_balance
+
+    def intensity(self) -> jax.Array:
+        """From below it is that in the half-space."""
+        admittance = jnp.real(self.stack.material(self.stack.last).admittance)
+        return self.wave.intensity() * jnp.where(travels_upward(self.wave.direction), admittance, 1)
+
+    def is_undamped(self) -> Array:
+        last = self.stack.material(self.stack.last)
+        lossless = is_real(last.refraction) & is_real(last.admittance)
+        return lossless | ~travels_upward(self.wave.direction)
+
+
+@pytree
+class PlaneWaveBackground(OneSidedBackground):
+    wave: IncidentPlaneWave
+    stack: Stack
+
+    def layered(self, k: jax.Array) -> LayeredPlaneWave:
+        """Of one illumination, as is `amplitude`."""
+        return LayeredPlaneWave.of(self.stack, k, self.wave.direction)
+
+    @property
+    def amplitude(self) -> jax.Array:
+        return (
+            jnp.ones(1) if self.wave.polarization is None else jnp.asarray(self.wave.polarization)
+        )
+
+    def components_of_one(self, k: jax.Array, lmax: int, centres: jax.Array) -> jax.Array:
+        return self.layered(k).expansion(self.amplitude, lmax, centres)
+
+    def field_of_one(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        return jax.vmap(partial(self.layered(k).field, self.amplitude, quantity))(points)
+
+    def check(self, validity: Validity, k: Array) -> None:
+        validity.require(
+            abs(on_host(self.wave.direction)[..., 2]) > _GRAZING,
+            lambda at: f"{element('direction', at)} grazes the substrate: it must go up or down.",
+        )
+
+    def incidence(self) -> tuple[jax.Array, jax.Array]:
+        q, known = incidence(self.stack, self.wave.direction)
+        host = Media.of(self.stack, (q * q).sum(), known)[0]
+        return q, off_threshold(host.square, host.size)
+
+
+@pytree
+class PointBackground(Background):
+    wave: IncidentFromPoint
+    stack: Stack
+
+    def expansion_of_one(self, cluster: Cluster) -> jax.Array:
+        """By reciprocity, from the field that each multipole of a particle has at the source."""
+        position, own = self._position(cluster.k), self._material(cluster.k)
+        moment = jnp.ones(1) if self.wave.moment is None else self.wave.moment
+        layers = self.stack.level(cluster.positions[:, 2]).layer
+        same_layer = layers == self.stack.level(position[2]).layer
+        direct = self.wave.expansion(replace(cluster, k=cluster.k * own.refraction))
+
+        def along_moment(scattered: jax.Array) -> jax.Array:
+            quantity: Quantity = "electric" if cluster.vector else "pressure"
+            field = layered_field(
+                quantity, Continuum(None), self.stack, cluster, scattered, position
+            )
+            return (field * moment).sum()
+
+        (fields,) = jax.linear_transpose(along_moment, direct)(jnp.ones_like(direct[0, 0, 0]))
+        factors = reciprocity_factors(cluster, self.stack.material(layers), own)
+        return jnp.where(same_layer[:, None, None], direct, 0) + factors * conjugate_harmonics(
+            fields
+        )
+
+    def field_of_one(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        own, level = self._material(k), self.stack.level
+        direct = self.wave.field(quantity, k * own.refraction, points)
+        direct = in_top_units(quantity, direct[:, None], own)[:, 0]
+        same_layer = level(points[:, 2:]).layer == level(self._position(k)[2]).layer
+        return jnp.where(same_layer, direct, 0) + self.returned(quantity, k, points)
+
+    def returned(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        """Of one illumination: the field but for the direct wave, which is finite at the source."""
+        return layered_field(quantity, Continuum(None), self.stack, *self._multipole(k), points)
+
+    def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
+        def pattern(one: PointBackground) -> jax.Array:
+            return layered_far_field(one.stack, *one._multipole(k), directions)
+
+        return jnp.moveaxis(self.for_each(pattern), -2, 0)
+
+    def check(self, validity: Validity, k: Array) -> None:
+        stack, z = jax.tree.map(on_host, (self.stack, self.wave.position))
+        validity.require(
+            call_now_if_concrete(_gaps, stack, z) > 0,
+            lambda at: (
+                f"{element('The source', at)} lies on an interface of the substrate. Move it into "
+                "one of the layers."
+            ),
+        )
+
+    def _position(self, k: jax.Array) -> jax.Array:
+        """With a stand-in for one on an interface."""
+        position = self.wave.position
+        lifted = jnp.append(position[:2], self.stack.top + 1 / jnp.abs(k))
+        return substitute(position, self.stack.gap(position[2]) > 0, lax.stop_gradient(lifted))
+
+    def _material(self, k: jax.Array) -> Material:
+        return self.stack.material(self.stack.level(self._position(k)[2]).layer)
+
+    def _multipole(self, k: jax.Array) -> tuple[Cluster, jax.Array]:
+        """The source as a particle, and its S coefficients."""
+        emitted = (1j * k * self._material(k).refraction * MONOPOLE).reshape(1, 1, 1)
+        vector = self.wave.moment is not None
+        if self.wave.moment is not None:
+            emitted = from_components(resize(emitted * self.wave.moment[:, None], 2))
+        return Cluster(self._position(k)[None], k, jnp.zeros((1, 1 + vector)), vector), emitted
+
+
+@jax.jit
+def _gaps(stack: Stack, positions: jax.Array) -> jax.Array:
+    return stack.gap(positions[..., 2])

@@ -1,0 +1,46 @@
+"""The cross sections of one particle, averaged over its orientations.
+
+They are −Re tr T and tr TᴴT, times 2π/k² for light and 4π/k² for sound.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base.arrays import divided
+from multipolax._base.nans import nan_unless, substitute
+from multipolax._base.serialization import serializable
+from multipolax._base.types import Array
+from multipolax.scattering._particles.protocol import Particle
+
+
+@serializable
+class CrossSections(NamedTuple):
+    """Cross sections in length²; extinction is scattering plus absorption."""
+
+    extinction: jax.Array
+    scattering: jax.Array
+    absorption: jax.Array
+
+
+@jax.jit
+def finite_part(particle: Particle, valid: Array) -> tuple[Particle, Array]:
+    """With zeros in place of bad matrices, and which were good."""
+    valid &= jnp.isfinite(particle.values).all(tuple(range(-particle.rank, 0)))
+    values = substitute(particle.values, valid[(..., *[None] * particle.rank)], np.int8(0))
+    return replace(particle, values=values), valid
+
+
+@jax.jit
+def average_cross_sections(particle: Particle, valid: Array) -> CrossSections:
+    particle, valid = finite_part(particle, valid)
+    plain = particle.unbalanced()
+    by_degree = jnp.trace(plain.averaged_values().real, axis1=-3, axis2=-2)
+    trace, norm = (plain.multiplicities * by_degree).sum(-1), plain.squared_norm()
+    factor, k = (2 if particle.vector else 4) * np.pi, particle.k.real
+    extinction, scattering = (divided(factor * each, k, k) for each in (-trace, norm))
+    sections = extinction, scattering, extinction - scattering
+    return CrossSections(*(nan_unless(each, valid) for each in sections))

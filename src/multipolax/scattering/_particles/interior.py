@@ -1,0 +1,83 @@
+"""What fills a particle, as far as the field inside it can be computed."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from multipolax._base.record import pytree
+from multipolax._base.types import Array, Shape
+
+# Fewer are filled up with layers of no thickness, so that all spheres have equal shapes for `cond`.
+_LEAST_LAYERS = 8
+
+
+@pytree
+class Interior:
+    """Three regions about the origin. One that a particle lacks has the radius 0.
+
+    Outside them the field is not known. Every array leads with the particle's batch axes.
+    """
+
+    radii: Array  # (..., layers) of isotropic layers, core first
+    indices: Array  # (..., layers)
+    weights: Array  # (..., layers): the relative permeability, or for sound the density
+    chiral_radius: Array  # of a chiral ball, which has the first index and weight
+    chirality: Array
+    wall_radius: Array  # of a ball that no field enters
+    # 0 if the layers only describe the material, for a file: that of a body is then one layer.
+    has_field: Array
+
+    @property
+    def reach(self) -> jax.Array:
+        """The radius up to which the field is known."""
+        return jnp.maximum(
+            self.radii[..., -1] * self.has_field, jnp.maximum(self.chiral_radius, self.wall_radius)
+        )
+
+    @property
+    def has_layers(self) -> Array:
+        return self.radii[..., -1] * self.has_field > 0
+
+    def radii_or(self, radius: jax.Array) -> jax.Array:
+        """Those of the layers; where there are none, a radius that keeps their formulas finite."""
+        return jnp.where(self.has_layers[..., None], self.radii, radius[..., None])
+
+    def with_layers(self, count: int) -> "Interior":
+        """The last one repeated."""
+        chosen = np.minimum(np.arange(count), self.radii.shape[-1] - 1)
+        radii, indices, weights = (
+            each[..., chosen] for each in (self.radii, self.indices, self.weights)
+        )
+        return replace(self, radii=radii, indices=indices, weights=weights)
+
+
+def interior_of(
+    batch: Shape,
+    radii: Array | int = 0,
+    indices: Array | int = 1,
+    weights: Array | int = 1,
+    chiral_radius: Array | int = 0,
+    chirality: Array | int = 0,
+    wall_radius: Array | int = 0,
+    has_field: Array | int = 1,
+) -> Interior:
+    """From arrays that broadcast to the batch. By default nothing is known."""
+
+    def spread(value: Array | int, kind: type, *axes: int) -> Array:
+        numpy = jnp if isinstance(value, jax.Array) else np  # which compiles nothing
+        converted = numpy.array(value, jax.dtypes.canonicalize_dtype(kind))
+        return numpy.broadcast_to(converted, (*batch, *axes))
+
+    layers = np.shape(radii)[-1] if np.ndim(radii) else 1
+    interior = Interior(
+        spread(radii, float, layers),
+        spread(indices, complex, layers),
+        spread(weights, complex, layers),
+        spread(chiral_radius, float),
+        spread(chirality, complex),
+        spread(wall_radius, float),
+        spread(has_field, float),
+    )
+    return interior.with_layers(max(layers, _LEAST_LAYERS))

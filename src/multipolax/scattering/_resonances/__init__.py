@@ -1,0 +1,1 @@
+"""The poles of a response in complex k."""

@@ -1,0 +1,240 @@
+"""Which sum, and which linear solver, a call of `solve` gets."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+from jax.sharding import Mesh
+
+from multipolax._base import arguments
+from multipolax._base.memory import complex_bytes, device_bytes, warn_if_products_pile_up
+from multipolax._base.modes import mode_count
+from multipolax._base.sharding import usable_mesh
+from multipolax._base.tracing import is_traced, on_host
+from multipolax._base.types import Array
+from multipolax.fmm._particles import ParticleTree, Tree, particle_trees
+from multipolax.scattering._arrangements.finite import Finite
+from multipolax.scattering._arrangements.grid import OnGrid
+from multipolax.scattering._arrangements.protocol import Arrangement
+from multipolax.scattering._arrangements.tree import InTree, spheres_of
+from multipolax.scattering._coupling import MOST_SOURCES_FOR_A_MATRIX
+from multipolax.scattering._particles.diagonal import DiagonalParticle
+from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._solver.dimer import Dimer
+from multipolax.scattering._solver.methods import Direct, Iterative
+from multipolax.scattering._solver.preconditioner import Preconditioned
+from multipolax.scattering._solver.system import Solver
+from multipolax.scattering._sums.finite import MatrixSum
+from multipolax.scattering._sums.grid import grid_sum
+from multipolax.scattering._sums.pairs import AllPairs
+from multipolax.scattering._sums.tree import TreeSum
+
+SolverMethod: TypeAlias = Literal["auto", "direct", "iterative", "fft", "fmm"]
+
+# Seconds on one core, fitted to the table of methods in the manual's page on scale.
+_FACTORING = 1e-10  # for each unknown cubed
+_ASSEMBLY = 4.5e-8  # for each entry of the matrix
+_STEP = 6e-5  # for a step of GMRES, whatever its size
+_PAIR = 1.7e-9  # for each pair and mode, times the degree plus _ROTATIONS
+_ROTATIONS = 8  # what the passes over a tile that do not grow with the degree are worth
+_USUAL_STEPS = 25
+# A preconditioner may cost this many steps, and have this many unknowns, which take 0.1 GB. With as
+# few particles as this, it would not repay its compiling.
+_STEPS_FOR_A_PRECONDITIONER, _MOST_DIPOLES, _MOST_UNPRECONDITIONED = 3, 2000, 8
+# With fewer unknowns, the orders of a dimer save too little to repay a second more of compiling.
+_LEAST_FOR_A_DIMER = 100
+# A tree takes longer to compile, so "auto" takes it only for this many particles, and if it
+# leaves at most this fraction of the work.
+_LEAST_FOR_A_TREE, _TREE_GAIN = 1000, 0.5
+# From this residual up, rounding to float32 is far below it, and speeds a tree's products.
+_SINGLE_PRECISION_TOL = 5e-5
+# Lattices and substrates have sharp resonances, so "auto" takes LU up to this many unknowns.
+_MOST_DIRECT_IN_SURROUNDINGS = 1500
+# From this many particles on, a solve's matrix products can leave gigabytes behind.
+_LEAST_FOR_A_WARNING = 1000
+# Arrays of the size of the matrix that a direct solve holds at its peak.
+_DIRECT_COPIES = 4
+# "auto" leaves most of the memory to the rest of the program.
+_AUTO_MEMORY_FRACTION = 1 / 4
+
+
+class Request(NamedTuple):
+    """The size of a problem, and the user's options."""
+
+    particle: Particle
+    size: int  # the number of particles
+    illuminations: int
+    reflects: bool  # whether the medium does
+    mesh: Mesh | None
+    tree: Tree | None
+    tol: Array
+
+    @property
+    def unknowns(self) -> int:
+        return self.size * mode_count(self.particle.lmax) * (1 + self.particle.vector)
+
+    @property
+    def direct_bytes(self) -> int:
+        return _DIRECT_COPIES * complex_bytes((self.unknowns, self.unknowns))
+
+
+def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arrangement, str]:
+    """The arrangement with the sum of a method, and the method that "auto" stands for."""
+    method = arguments.option("method", method, ("auto", *METHODS))
+    if request.mesh is not None:
+        request = request._replace(mesh=usable_mesh(request.mesh))
+    _require_compatible(arrangement, method, request)
+    if request.size >= _LEAST_FOR_A_WARNING:
+        warn_if_products_pile_up(f"A solve of {request.size} particles")
+    if method == "auto" and (tree := _tree_if_faster(arrangement, request)) is not None:
+        return _in_tree(arrangement, request, tree, None), "fmm"
+    method = _fastest(arrangement, request) if method == "auto" else method
+    if method == "direct" and (request.size > 1 or not _is_free(arrangement, request)):
+        _require_room_for_direct(request)
+    if isinstance(arrangement, Finite):  # a lattice has only one sum
+        arrangement = METHODS[method](arrangement, request)
+    return arrangement, method
+
+
+def solver_for(arrangement: Arrangement, method: str, request: Request) -> type[Solver]:
+    if method == "direct":
+        return Dimer if _is_a_dimer(arrangement, request) else Direct
+    by_free_pairs = method == "iterative" and _is_free(arrangement, request)
+    return Preconditioned if by_free_pairs and _preconditioner_pays(request) else Iterative
+
+
+def _by_matrix(arrangement: Finite, request: Request) -> Finite:
+    """LU builds its own matrix. This sum serves the products in derivatives and observables."""
+    few = request.size <= MOST_SOURCES_FOR_A_MATRIX and not _is_a_dimer(arrangement, request)
+    return replace(arrangement, pairs=MatrixSum(None) if few else AllPairs(None))
+
+
+def _by_pairs(arrangement: Finite, request: Request) -> Finite:
+    return replace(arrangement, pairs=AllPairs(request.mesh))
+
+
+def _by_fft(arrangement: Finite, request: Request) -> Finite:
+    if not isinstance(arrangement, OnGrid):
+        raise ValueError('method="fft" needs a Grid in place of positions.')
+    radii, lmax = request.particle.radius, request.particle.lmax
+    return replace(
+        arrangement, pairs=grid_sum(arrangement.sites, arrangement.positions, radii, lmax)
+    )
+
+
+def _by_tree(arrangement: Finite, request: Request) -> Finite:
+    if request.tree is not None:
+        return _in_tree(arrangement, request, *particle_trees(request.tree, "tree"))
+    tree, _ = ParticleTree.of(spheres_of(request.particle, arrangement.positions), request.tol)
+    return _in_tree(arrangement, request, tree, None)
+
+
+# For each method, the function that gives a finite cluster its sum. All but "direct" use GMRES.
+METHODS: dict[str, Callable[[Finite, Request], Finite]] = {
+    "direct": _by_matrix,
+    "iterative": _by_pairs,
+    "fft": _by_fft,
+    "fmm": _by_tree,
+}
+
+
+def _in_tree(
+    arrangement: Arrangement, request: Request, tree: ParticleTree, to_points: ParticleTree | None
+) -> InTree:
+    tol = on_host(request.tol)
+    coarse = not is_traced(tol) and bool(tol >= _SINGLE_PRECISION_TOL)
+    return InTree(arrangement.positions, TreeSum(request.mesh, tree, to_points, coarse))
+
+
+def _is_free(arrangement: Arrangement, request: Request) -> bool:
+    """Whether it is a finite cluster in a homogeneous medium."""
+    return not (arrangement.periodic or request.reflects)
+
+
+def _is_a_dimer(arrangement: Arrangement, request: Request) -> bool:
+    """Whether it is one that is worth solving order by order."""
+    of_spheres = request.size == 2 and isinstance(request.particle, DiagonalParticle)
+    return of_spheres and _is_free(arrangement, request) and request.unknowns >= _LEAST_FOR_A_DIMER
+
+
+def _require_compatible(arrangement: Arrangement, method: str, request: Request) -> None:
+    has_mesh, has_tree = request.mesh is not None, request.tree is not None
+    if not _is_free(arrangement, request) and (method in ("fft", "fmm") or has_tree):
+        raise ValueError(
+            f"{'A substrate' if request.reflects else 'A Lattice'} takes "
+            'method="direct" or "iterative". It cannot be combined with "fft", "fmm" or a tree.'
+        )
+    if arrangement.periodic and has_mesh:
+        raise ValueError("A Lattice cannot be combined with a mesh.")
+    if has_mesh and method in ("direct", "fft"):
+        raise ValueError(
+            f'A mesh shares the work of method="iterative" or "fmm"; "{method}" runs on one device.'
+        )
+    if has_tree and method not in ("auto", "fmm"):
+        raise ValueError(f'A tree serves method="fmm", but the method is "{method}".')
+
+
+def _require_room_for_direct(request: Request) -> None:
+    if request.direct_bytes > device_bytes():
+        raise ValueError(
+            f"A direct solve of {request.unknowns} unknowns needs "
+            f"{request.direct_bytes / 1e9:.3g} GB, but the device has "
+            f'{device_bytes() / 1e9:.3g} GB. Use method="iterative".'
+        )
+
+
+def _fastest(arrangement: Arrangement, request: Request) -> str:
+    if not _is_free(arrangement, request):
+        small = request.unknowns <= _MOST_DIRECT_IN_SURROUNDINGS and request.mesh is None
+        return "direct" if small else "iterative"
+    if request.tree is not None:
+        return "fmm"
+    if request.mesh is not None:
+        return "iterative"
+    if isinstance(arrangement, OnGrid):
+        return "fft"
+    return "direct" if _direct_is_faster(request) else "iterative"
+
+
+def _tree_if_faster(arrangement: Arrangement, request: Request) -> ParticleTree | None:
+    """One at the solve's own tolerance, if its input is concrete and it would beat all pairs."""
+    has_no_better = request.tree is None and not isinstance(arrangement, OnGrid)
+    if not (has_no_better and _is_free(arrangement, request)):
+        return None
+    spheres = spheres_of(request.particle, arrangement.positions)
+    given = spheres.positions, spheres.k, spheres.radii, request.tol
+    if request.size < _LEAST_FOR_A_TREE or is_traced(jax.tree.map(on_host, given)):
+        return None
+    try:
+        tree, pairs = ParticleTree.of(spheres, request.tol)
+    except ValueError:  # no tree serves this input, and the other methods judge it for themselves
+        return None
+    return tree if pairs < _TREE_GAIN * request.size**2 else None
+
+
+def _direct_is_faster(request: Request) -> bool:
+    fits = request.direct_bytes < _AUTO_MEMORY_FRACTION * device_bytes()
+    return fits and _seconds_for_lu(request.unknowns) < _USUAL_STEPS * _seconds_for_a_step(request)
+
+
+def _preconditioner_pays(request: Request) -> bool:
+    particle = request.particle
+    dipoles = request.size * (1 + particle.vector) * (mode_count(1) - particle.vector)
+    return (
+        request.mesh is None  # Each device would repeat it, and LAPACK's threads would stall them.
+        and particle.lmax > 1
+        and request.size > _MOST_UNPRECONDITIONED
+        and dipoles <= _MOST_DIPOLES
+        and _seconds_for_lu(dipoles) < _STEPS_FOR_A_PRECONDITIONER * _seconds_for_a_step(request)
+    )
+
+
+def _seconds_for_lu(unknowns: int) -> float:
+    return _FACTORING * unknowns**3 + _ASSEMBLY * unknowns**2
+
+
+def _seconds_for_a_step(request: Request) -> float:
+    columns = 1 + request.illuminations  # the coefficients of a pair cost as much as one more
+    passes = request.particle.lmax + _ROTATIONS
+    return _STEP + _PAIR * columns * request.size * request.unknowns * passes

@@ -1,0 +1,138 @@
+"""A table gives the same material however it was saved, or a message that names the fault."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from multipolax import materials
+from support import assert_close
+
+# Johnson and Christy's gold, in nm.
+NM = np.array([548.6, 582.1, 616.8, 659.5, 704.5])
+N, K = np.array([0.43, 0.29, 0.21, 0.14, 0.13]), np.array([2.455, 2.863, 3.272, 3.697, 4.103])
+EPSILON, EV, THZ = (N + 1j * K) ** 2, 1239.841984332 / NM, 299792.458 / NM
+
+
+def table(heading, *columns, separator=","):
+    rows = (separator.join(f"{each:.13g}" for each in row) for row in zip(*columns, strict=True))
+    return "\n".join([heading, *rows]) + "\n"
+
+
+CLEAN = table("wavelength (nm),n,k", NM, N, K)
+SAVED = {
+    "tabs under a title": "Gold 2024, run 3\r\n\r\n"
+    + table("Wavelength(nm)\tn\tk", NM, N, K, separator="\t"),
+    "decimal commas": table("Wavelength [µm];N;K", NM / 1e3, N, K, separator=";").replace(".", ",")
+    + ";;\n",
+    "decimal commas and spaces": table("λ / nm  n  k", NM, N, K, separator="  ").replace(".", ","),
+    "quoted": '"lambda, nm","n","k"\n"'
+    + table("", NM, N, K, separator='";"')[1:-1]
+    .replace(".", ",")
+    .replace(";", ",")
+    .replace("\n", '"\n"')
+    + '"',
+    "the database's site": table("wl,n", NM / 1e3, N) + "\n" + table("wl,k", NM / 1e3, K),
+    "energies": table(
+        "# Photon energy (eV) eps1 eps2", EV, EPSILON.real, EPSILON.imag, separator=" "
+    ),
+    "primes": table("E [eV]|ε′|ε″", EV, EPSILON.real, EPSILON.imag, separator="|").replace(
+        "-", "−"
+    ),
+    "swapped": table("k,lambda_nm,n", K[::-1], NM[::-1], N[::-1]),
+    "units in their own line": table("Frequency,n,k\nTHz,-,-", THZ, N, K),
+    "wavenumbers": table("Wavenumber (cm⁻¹),Re(n),Im(n)", 1e7 / NM, N, K),
+    "more columns": table(
+        "Wavelength (Å),Energy (eV),Refractive index,Extinction coefficient,R", 10 * NM, EV, N, K, N
+    ),
+    "an ellipsometer's unit": table("Opt. const. of gold\nnm", NM, N, K, separator="\t"),
+    "comments and a repeated row": CLEAN.replace(
+        "616.8", "# lamp changed\n\n582.1,0.29,2.863\n616.8"
+    )
+    + "End of data\n",
+    "an empty first column": CLEAN.replace("\n", "\n,"),
+}
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "gold.csv"
+
+    def read(contents, **options):
+        path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        return materials.read(path, length_unit="nm", **options)
+
+    return read
+
+
+def assert_is_gold(material, read):
+    between = np.linspace(550, 700, 7)
+    assert_close(material(between), read(CLEAN)(between), 1e-9)
+    assert_close(material(NM[1:-1]), (N + 1j * K)[1:-1], 1e-9)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_as_people_save_them(name, read):
+    assert_is_gold(read(SAVED[name]), read)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings(encoding, read):
+    assert_is_gold(read(SAVED["decimal commas"].encode(encoding)), read)
+
+
+def test_a_unit_from_the_caller(read):
+    assert_is_gold(read(table("", EV, N, K), unit="eV"), read)
+    assert_is_gold(read(table("wl,n,k", NM, N, K), unit="nm"), read)
+    assert_close(read(table("wavelength,n", NM, N), unit="nm")(NM), N)
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (table("", NM, N, K), "Line 2 names no unit"),
+        (table("wavelength (nm),n,k", NM, N, -K), "line 2, k is below zero.*sign convention"),
+        (table("wavelength (eV),n,k", NM, N, K), "Line 1 names a wavelength, but eV"),
+        (table("wavelength (nm),n,alpha", NM, N, K), r"Line 1 must name n and k.*n, \?"),
+        (table("wavelength (nm),Psi,Delta", NM, N, K), "Line 1.* is not understood"),
+        (table("nm,n,n", NM, N, K), "Line 1 names a quantity twice"),
+        (table("", NM, N, K, K), "4 columns need headings"),
+        (table("wavelength (nm),n,k", -NM, N, K), "line 2, its wavelength must be positive"),
+        (table("wavelength (nm),n,k", NM, EPSILON.real, K), "line 2, n is negative"),
+        (CLEAN.replace("0.43", "NaN"), "Line 2 is a broken row: 'NaN'"),
+        (CLEAN.replace("0.21", ""), "Line 4 is a broken row"),
+        (CLEAN.replace("0.21,", ""), "line 4, the count of numbers is not 3"),
+        (CLEAN.replace("0.21", "1e999"), "Line 4 has '1e999'"),
+        (CLEAN.replace("616.8", "582.1"), "line 4, the wavelength is that of an earlier row"),
+        (CLEAN.replace(",", ";").replace("616.8", "616,8"), "Line 4 brings a mixture"),
+        (CLEAN + CLEAN, "Line 7 starts a second table"),
+        ("", "no rows"),
+        (b"PK\x03\x04", "Save the sheet as CSV"),
+        pytest.param(CLEAN + " " * 16 * 10**6, "limit of 16 MB", id="too large"),
+    ],
+)
+def test_faults_are_named(contents, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(contents)
+
+
+EDITS = st.tuples(
+    st.integers(0, 150),
+    st.integers(0, 6),
+    st.text('0123456789.,;|\t\n\r "#()[]-+eEnkµλ\0', max_size=5),
+)
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(list(SAVED.values())), st.lists(EDITS, max_size=4), st.binary(max_size=3))
+def test_nothing_but_a_value_error_comes_out(read, text, edits, start):
+    for at, length, new in edits:
+        text = text[:at] + new + text[at + length :]
+    material = None
+    with suppress(ValueError):
+        material = read(start + text.encode())
+    assert material is None or np.isfinite(material(np.geomspace(*material.range, 5))).all()
