@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import pad_last, take
+from multipolax._base.arrays import matmul, pad_last, take
 from multipolax._base.types import Array
 
 Integers = TypeVar("Integers", int, np.ndarray, jax.Array)
@@ -68,7 +68,7 @@ def sum_by_degree(of_modes: jax.Array) -> jax.Array:
     """Sum (..., modes) over the orders of each degree."""
     lmax = degree_of(of_modes)
     in_degree = (modes(lmax)[0][:, None] == np.arange(lmax + 1)).astype(of_modes.real.dtype)
-    return jnp.matmul(of_modes, in_degree, precision="highest")
+    return matmul(of_modes, in_degree)
 
 
 def resize(coeffs: Array, lmax: int) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import take, unit_vector
+from multipolax._base.arrays import matmul, take, unit_vector
 from multipolax._base.ladders import (
     STEPS,
     GradientFactors,
@@ -57,7 +57,7 @@ def _gradient(values: jax.Array, lmax: int) -> list[jax.Array]:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def summed_harmonics(lmax: int, weights: jax.Array, vectors: jax.Array) -> jax.Array:
     """weights [row, point] times the solid harmonics of vectors [point, 3]."""
-    return jnp.matmul(weights, solid_harmonics(lmax, vectors), precision="highest")
+    return matmul(weights, solid_harmonics(lmax, vectors))
 
 
 @derivative_of(summed_harmonics)
@@ -68,9 +68,7 @@ def _summed_harmonics_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     if dvectors is not None:
         rows += [weights * each for each in dvectors.T]
     harmonics = solid_harmonics(lmax, vectors)
-    values, sums = (
-        jnp.matmul(each, harmonics, precision="highest") for each in (weights, jnp.stack(rows))
-    )
+    values, sums = (matmul(each, harmonics) for each in (weights, jnp.stack(rows)))
     if dvectors is None:
         return values, sums[0]
     axes = np.eye(3, dtype=values.real.dtype)[:, None]

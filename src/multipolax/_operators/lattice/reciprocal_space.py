@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from scipy.special import factorial, gammaln
 
-from multipolax._base.arrays import dot, length, powers, rough_size, take
+from multipolax._base.arrays import dot, length, matmul, powers, rough_size, take
 from multipolax._base.modes import alternating_sign, leading_degrees, modes
 from multipolax._base.series import series
 from multipolax._base.types import Array
@@ -110,11 +110,11 @@ def _harmonics_of(top: int, lateral: jax.Array, axial: jax.Array) -> tuple[jax.A
     """Sum [pair of m and j, order] times [n, order] to the waves, and to their terms' sizes."""
     m, _, pairs, n, weights = _monomials(top)
     weights = weights.astype(axial.real.dtype)
-    moments = jnp.matmul(lateral, axial.T, precision="highest")
+    moments = matmul(lateral, axial.T)
     waves = (take(moments.ravel(), pairs * (top + 1) + n) * weights).sum(-1)
     zonal = modes(top)[1] == 0  # these cancel most
     factors = (rough_size(each) for each in (lateral[m == 0], axial.T))
-    sizes = lax.stop_gradient(jnp.matmul(*factors, precision="highest"))
+    sizes = lax.stop_gradient(matmul(*factors))
     return waves, (sizes[np.arange(len(sizes)), n[zonal]] * abs(weights[zonal])).sum(-1)
 
 

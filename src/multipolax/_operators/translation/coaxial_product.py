@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from multipolax._base.arrays import take, unfused
+from multipolax._base.arrays import matmul, take, unfused
 from multipolax._base.modes import alternating_sign, index, mode_count, modes
 from multipolax._base.scaling import BlockFactors
 from multipolax._base.types import Array
@@ -235,7 +235,7 @@ def translate_alike_along_z(
 
     def product(vectors: jax.Array) -> jax.Array:
         bins, slots, *columns = vectors.shape
-        products = jnp.matmul(matrices, vectors.reshape(bins, slots, -1), precision="highest")
+        products = matmul(matrices, vectors.reshape(bins, slots, -1))
         return products.reshape(bins, slots, -1, *columns)
 
     return _by_channel(product, tile, (row_modes, row_modes), len(tile) // len(row_modes))

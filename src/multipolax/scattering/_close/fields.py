@@ -16,7 +16,6 @@ from multipolax.scattering._close.bodies import Multipoles
 from multipolax.scattering._close.images import flips
 from multipolax.scattering._close.near_field import Seen, Sources, near_field
 from multipolax.scattering._close.sites import Sites, distant_waves
-from multipolax.scattering._close.state import SolvedBodies
 from multipolax.scattering._close.surroundings import Surroundings
 from multipolax.scattering._coupling import scale_factors
 from multipolax.scattering._currents.meridian import Meridian
@@ -25,20 +24,26 @@ from multipolax.scattering._currents.operator import product
 from multipolax.scattering._layers.orders import DiffractionOrders
 from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.inner_field import with_inner_field
+from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._quantities import Quantity, cartesian_components
 from multipolax.special._bessel import wave_scale
 
 
-@fields.with_particles.register
-def _with_bodies(
-    state: SolvedBodies, quantity: Quantity, points: jax.Array, background: jax.Array | None
+def with_bodies(
+    state: SolvedCluster,
+    currents: jax.Array,
+    reactions: jax.Array,
+    quantity: Quantity,
+    points: jax.Array,
+    background: jax.Array | None,
 ) -> tuple[jax.Array, jax.Array]:
+    """Near a body its currents give the field, and further off its multipoles."""
     around = Surroundings.of(state)
     particle = cast(CloseParticle, state.particle)
     batch = state.converged.shape
     bodies, columns = around.bodies, prod(batch)
-    densities = jax.vmap(bodies.densities)(state.currents.reshape(columns, *bodies.shape))
+    densities = jax.vmap(bodies.densities)(currents.reshape(columns, *bodies.shape))
     units = jnp.full(
         len(bodies),
         1 if quantity in ("pressure", "electric") else state.material.admittance,
@@ -64,13 +69,13 @@ def _with_bodies(
         return field, jnp.ones((), bool)
     location = state.arrangement.locate(particle.radius * (1 - particle.is_body), points)
     field, is_opaque = with_inner_field(
-        quantity, _with_exciting(state, around), location, points, field
+        quantity, _with_exciting(state, reactions, around), location, points, field
     )
     return field, ~(is_opaque & (holders & (particle.is_body == 0)).any(-1))
 
 
 def _of_distant_bodies(
-    state: SolvedBodies, quantity: Quantity, points: jax.Array, shares: jax.Array
+    state: SolvedCluster, quantity: Quantity, points: jax.Array, shares: jax.Array
 ) -> jax.Array:
     """Each body's multipoles go as one more illumination, so that each can have its own share."""
     apart = (
@@ -82,7 +87,7 @@ def _of_distant_bodies(
     return (jnp.where(rest > 0, by_body, 0) * rest).sum(-2)
 
 
-def _of_distant_cells(state: SolvedBodies, sources: Sources, points: jax.Array) -> jax.Array:
+def _of_distant_cells(state: SolvedCluster, sources: Sources, points: jax.Array) -> jax.Array:
     bodies = sources.around.bodies
     components = cartesian_components(
         sources.quantity, state.cluster, state.scattered, state.material
@@ -115,17 +120,18 @@ def _of_distant_cells(state: SolvedBodies, sources: Sources, points: jax.Array) 
     return over_points(at, (sources, components, gamma), bodies.given.quadrature.cost, points)
 
 
-def _with_exciting(state: SolvedBodies, around: Surroundings) -> SolvedBodies:
+def _with_exciting(
+    state: SolvedCluster, reactions: jax.Array, around: Surroundings
+) -> SolvedCluster:
     """With the R coefficients at each particle that is no close body, from its sphere."""
     bodies, multipoles = around.bodies, Multipoles.of(around.bodies, state.cluster.exponents)
     is_sphere = (cast(CloseParticle, state.particle).is_body == 0)[:, None, None, None, None]
     scales = bodies.scales.reshape(*multipoles.reactions.shape[:-1], 1)
     radii = bodies.meridian.radius
     sphere = Meridian(radii, radii, jnp.zeros_like(radii))
-    reactions = jax.vmap(bodies.given.with_waves)(sphere, bodies.k, state.cluster.exponents)
-    pure = jax.vmap(partial(pure_currents, bodies.given))(reactions) / jnp.where(
-        scales > 0, scales, 1
-    )
-    columns = state.reactions.reshape(-1, *bodies.shape)
+    of_waves = jax.vmap(bodies.given.with_waves)(sphere, bodies.k, state.cluster.exponents)
+    pure = jax.vmap(partial(pure_currents, bodies.given))(of_waves)
+    pure /= jnp.where(scales > 0, scales, 1)
+    columns = reactions.reshape(-1, *bodies.shape)
     exciting = jax.vmap(partial(multipoles.projected, jnp.where(is_sphere, pure, 0)))(columns)
     return replace(state, exciting=exciting.reshape(state.scattered.shape))

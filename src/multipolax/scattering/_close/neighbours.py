@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import take
+from multipolax._base.arrays import matmul, take
 from multipolax._base.memory import complex_bytes, device_bytes
 from multipolax._base.record import pytree
 from multipolax._base.series import among_zeros, series
@@ -142,5 +142,5 @@ def by_order(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     """[body, m ≥ 0, ..., out, in] times [body, m from −lmax, ..., in]; −m has the matrix of m."""
     lmax = matrices.shape[1] - 1
     both = jnp.stack([vectors[:, lmax:], vectors[:, lmax::-1]], -1)
-    results = jnp.matmul(matrices, both, precision="highest")
+    results = matmul(matrices, both)
     return jnp.concatenate([results[:, :0:-1, ..., 1], results[..., 0]], 1)

@@ -1,14 +1,32 @@
-"""Close bodies that have been solved, from which their observables are computed."""
+"""Close bodies that were solved for their currents, and take their observables from them."""
+
+from math import prod
+from typing import NoReturn, cast
 
 import jax
 import numpy as np
 
+from multipolax._base.arrays import real_inner_product
 from multipolax._base.record import pytree
 from multipolax._base.tracing import on_host
 from multipolax._base.types import Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering._close import trust
+from multipolax.scattering._close.fields import with_bodies
+from multipolax.scattering._close.incident import incident_reactions
+from multipolax.scattering._close.neighbours import by_order
+from multipolax.scattering._close.surroundings import Surroundings
+from multipolax.scattering._cluster import Material
+from multipolax.scattering._observables.power import power_factors
 from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._particles.close import CloseParticle
+from multipolax.scattering._quantities import Quantity
+from multipolax.scattering._sources.protocol import IncidentWave
+
+_NO_FORCES = (
+    "Forces and torques flow through a particle's circumscribing sphere, and are not supported for "
+    "bodies with close=True."
+)
 
 
 @pytree
@@ -30,6 +48,44 @@ class SolvedBodies(SolvedCluster):
         )
         error = on_host(self.error)
         validity.require(~(error > trust.bound()), _too_coarse, error)
+
+    def with_particles(
+        self, quantity: Quantity, points: jax.Array, background: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array]:
+        return with_bodies(self, self.currents, self.reactions, quantity, points, background)
+
+    def particle_powers(self) -> tuple[jax.Array, jax.Array]:
+        plain = (self.scattered * self.cluster.inverse_balance)[..., None, :, :]
+        k, factors = Surroundings.of(self).bodies.k.real, power_factors(self.material)
+        taken = absorbed(cast(CloseParticle, self.particle), self.reactions) * k * k
+        return real_inner_product(plain, plain) * factors, taken * factors
+
+    def exchanged_power(self) -> jax.Array:
+        return self.exchanged
+
+    def work_of_particles(self, reverse: IncidentWave, own: Material) -> jax.Array:
+        around = Surroundings.of(self)
+        bodies, tested = around.bodies, incident_reactions(self, around, reverse)
+        reactions = (bodies.reversed(self.currents) * tested).sum((-4, -3, -2, -1))
+        total = (reactions * self.material.admittance).sum(-1) * around.unit
+        return -1j * bodies.given.equation.emission * around.k * own.density * total
+
+    def forces(self) -> NoReturn:
+        raise ValueError(_NO_FORCES)
+
+    def torques(self) -> NoReturn:
+        raise ValueError(_NO_FORCES)
+
+    def truncation_error(self) -> jax.Array:
+        return self.marked(self.error)
+
+
+def absorbed(particle: CloseParticle, reactions: jax.Array) -> jax.Array:
+    """Over the host's intensity and the bodies' unit of area: (..., body)."""
+    loss = particle.response.discretization.flat(particle.response.loss)
+    columns = reactions.reshape(-1, *reactions.shape[-5:-2], prod(reactions.shape[-2:]))
+    powers = real_inner_product(columns, jax.vmap(by_order, (None, 0))(loss, columns))
+    return powers.reshape(reactions.shape[:-4])
 
 
 def _too_coarse(at: Shape, errors: np.ndarray) -> str:

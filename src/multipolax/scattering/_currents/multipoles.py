@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import power_of_two
+from multipolax._base.arrays import matmul, power_of_two
 from multipolax._base.lu import divided_from_the_right
 from multipolax.scattering._currents.meridian import Meridian
 from multipolax.scattering._currents.operator import Discretization, product
@@ -22,7 +22,7 @@ def pure_currents(given: Discretization, reactions: jax.Array) -> jax.Array:
     scales = np.where(overlaps.any(-1), 1, 0)[..., None]
     adjoint = lax.stop_gradient(reactions * scales).conj().mT
     least = _divided(adjoint, overlaps.conj() + (1 - scales) * np.eye(overlaps.shape[-1])).mT
-    moments = jnp.matmul(reactions.mT, least, precision="highest").sum(1, keepdims=True)
+    moments = matmul(reactions.mT, least).sum(1, keepdims=True)
     degrees = np.tile(given.orders, 1 + given.vector)
     absent = (degrees < np.maximum(given.orders, given.vector)[:, None])[:, None, None]
     return _divided(least, moments + absent * np.eye(len(degrees), dtype=np.int8))
@@ -45,9 +45,7 @@ def response_of_sphere(
     kept = degrees <= np.array([lmax, coarser_degree(lmax)])[:, None, None, None, None]
     emitted = jnp.where(kept & kept.swapaxes(-1, -2), matrix, 0) / given.emission(size)[:, None]
     radiated = matrix * jnp.tile(power_of_two(-exponents), 1 + given.vector)[:, None]
-    absorbed = -(matrix + matrix.mT.conj()) / 2 - jnp.matmul(
-        radiated.mT.conj(), radiated, precision="highest"
-    )
+    absorbed = -(matrix + matrix.mT.conj()) / 2 - matmul(radiated.mT.conj(), radiated)
     currents = product("msuw,lmswx,msvx->lmsuv", pure, emitted, pure)
     loss = product("msuw,mswx,msvx->msuv", pure.conj(), absorbed / size**2, pure)
     return SurfaceResponse.of(given, currents, loss, scales)

@@ -1,6 +1,5 @@
 """Cross sections of a cluster in a plane wave or a beam."""
 
-from functools import singledispatch
 from typing import cast
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from multipolax._base.arrays import divided, real_inner_product
 from multipolax._base.nans import substitute
 from multipolax._base.types import Array
-from multipolax.scattering._observables.power import particle_powers, power_factors
+from multipolax.scattering._observables.power import power_factors
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.averages import CrossSections
 from multipolax.scattering._sums.finite import FiniteSum
@@ -36,17 +35,16 @@ def cross_sections(state: SolvedCluster) -> CrossSections:
     """
     if state.is_empty:
         return CrossSections(*[state.zeros()] * 3)
-    alone, absorbed = (each.sum(-1) for each in particle_powers(state))
-    radiated = alone + exchanged_power(state)
+    alone, absorbed = (each.sum(-1) for each in state.particle_powers())
+    radiated = alone + state.exchanged_power()
     intensity, k = intensities(state), state.cluster.k.real
     divisors = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
     scattering, absorption = divided(radiated, *divisors), divided(absorbed, *divisors)
     return CrossSections(*map(state.marked, (scattering + absorption, scattering, absorption)))
 
 
-@singledispatch
 def exchanged_power(state: SolvedCluster) -> Array | int:
-    """What the particles radiate together beyond what each would alone, times k²."""
+    """The interference of the particles' waves, and their work against each reflection."""
     cluster, scattered, medium = state.cluster, state.scattered, state.medium
     power = medium.interference(cast(FiniteSum, state.arrangement.sum()), cluster, scattered)
     # The work against a reflection holds what the medium guides or absorbs too.

@@ -1,6 +1,6 @@
 """Fields at points and far away. Each function also tells whether its field overflowed."""
 
-from functools import partial, singledispatch
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ def near_field(
         listed = points.reshape(-1, 3)
         field = state.wave.field(quantity, state.cluster.k, listed).reshape(field.shape)
     if not state.is_empty:
-        field, known = with_particles(state, quantity, points, field if total else None)
+        field, known = state.with_particles(quantity, points, field if total else None)
     if total:
         regular = state.wave.is_regular_at(listed)
         known &= regular.reshape(regular.shape[:-1] + points.shape[:-1])
@@ -31,11 +31,10 @@ def near_field(
     return nan_unless(field, known, int(quantity != "pressure")), overflowed
 
 
-@singledispatch
 def with_particles(
     state: SolvedCluster, quantity: Quantity, points: jax.Array, background: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:
-    """The scattered field, or with a background the total one; and where that is known."""
+    """Within a circumscribing sphere only the total field is known, and only for a sphere."""
     radii = jnp.broadcast_to(state.particle.radius, len(state.cluster.positions))
     location = state.arrangement.locate(radii, points)
     is_outside = intrusion(points, location.centre, location.radius) <= 0

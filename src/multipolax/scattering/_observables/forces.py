@@ -5,8 +5,6 @@ and the outgoing wave e/2 + s. For an operator Q, what flows in exceeds what flo
 −Re (e + s)ᴴ·Q·s/k². Momentum is Q = −i∇/k, and angular momentum is Q = J/k.
 """
 
-from functools import singledispatch
-
 import jax
 import jax.numpy as jnp
 
@@ -22,10 +20,9 @@ from multipolax.scattering._observables.state import SolvedCluster
 _NEGLIGIBLE = 1e-6
 
 
-@singledispatch
 @jax.jit
 def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]:
-    """(..., particles, 3), whether the incident wave is known to one degree more, and W there."""
+    """The gradient couples each degree to the next, so this takes W at one degree more."""
     if state.is_empty:
         return state.zeros(0, 3), jnp.ones_like(state.converged), None
     top = state.cluster.lmax + 1
@@ -42,7 +39,6 @@ def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]
     return state.marked(force), complete, coupling.accuracy()
 
 
-@singledispatch
 @jax.jit
 def torques(state: SolvedCluster) -> jax.Array:
     if state.is_empty:

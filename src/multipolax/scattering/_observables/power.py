@@ -1,7 +1,6 @@
 """The power that each particle absorbs, and that a point source emits."""
 
 from dataclasses import replace
-from functools import singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +22,8 @@ def power_factors(hosts: Material) -> jax.Array:
     return 1 / jnp.asarray(hosts.refraction * hosts.density).real.astype(float)
 
 
-@singledispatch
 def particle_powers(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
-    """What each particle would radiate alone, and what it absorbs, times k²: (..., particles)."""
+    """Absorption is what a particle takes from its exciting field, less what it radiates."""
     exciting, plain = state.exciting, state.scattered * state.cluster.inverse_balance
     response = state.particle.hermitian_part().scatter(exciting)
     alone, extinguished = (
@@ -41,7 +39,7 @@ def absorbed_power(state: SolvedCluster) -> jax.Array:
     if state.is_empty:
         return state.zeros(0)
     k = state.cluster.k.real
-    return state.marked(divided(particle_powers(state)[1], k, k))
+    return state.marked(divided(state.particle_powers()[1], k, k))
 
 
 def emitter_of(wave: IncidentWave) -> IncidentFromPoint | None:
@@ -69,7 +67,7 @@ def emitted_power(state: SolvedCluster) -> tuple[jax.Array, ...]:
         work += (moment.conj() * field).sum(-1)
     if not state.is_empty:
         reverse = state.medium.background(replace(source, moment=moment.conj() if vector else None))
-        work += work_of_particles(state, reverse, own)
+        work += state.work_of_particles(reverse, own)
 
     k, strength = cluster.k * own.refraction, abs_squared(moment).sum(-1)
     alone = (
@@ -80,9 +78,8 @@ def emitted_power(state: SolvedCluster) -> tuple[jax.Array, ...]:
     return state.marked(1 + divided(work.imag, alone)), *checks
 
 
-@singledispatch
 def work_of_particles(state: SolvedCluster, reverse: IncidentWave, own: Material) -> jax.Array:
-    """Their field at a source in this material, along its moment, from its wave by reciprocity."""
+    """By reciprocity: the reverse wave's R coefficients, against the particles' S ones."""
     factors = reciprocity_factors(state.cluster, state.material, own)
     fields = conjugate_harmonics(reverse.expansion(state.cluster) / factors)
     return (fields * state.scattered).sum((-3, -2, -1))

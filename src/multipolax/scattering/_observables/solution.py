@@ -26,11 +26,9 @@ from multipolax.scattering._observables.cross_sections import (
     is_undamped,
 )
 from multipolax.scattering._observables.diffraction import Diffraction, diffraction, listed_orders
-from multipolax.scattering._observables.forces import forces, torques
 from multipolax.scattering._observables.multipoles import multipoles
 from multipolax.scattering._observables.power import absorbed_power, emitted_power, emitter_of
 from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._observables.truncation import truncation_error
 from multipolax.scattering._particles.averages import CrossSections
 from multipolax.scattering._quantities import Quantity
 
@@ -204,7 +202,7 @@ class Solution:
         """
         validity = Validity()
         self._require_lossless(validity, "forces")
-        force, complete, accuracy = self._each(forces)
+        force, complete, accuracy = self._each(lambda state: state.forces())
         require_accurate(validity, jax.tree.map(self._per_illumination, accuracy))
         validity.require(
             on_host(complete),
@@ -218,7 +216,7 @@ class Solution:
         """The torque on each particle about its origin, in length³; otherwise as `forces`."""
         validity = Validity()
         self._require_lossless(validity, "torques")
-        return validity.mark(self._each(torques), 2)
+        return validity.mark(self._each(lambda state: state.torques()), 2)
 
     @public
     def diffraction(self, max_order: int = 2) -> Diffraction:
@@ -265,7 +263,7 @@ class Solution:
             >>> bool(close.truncation_error() > 0.1), bool(apart.truncation_error() < 1e-3)
             (True, True)
         """
-        return self._each(truncation_error)
+        return self._each(lambda state: state.truncation_error())
 
     def _with_an_intensity(self) -> Validity:
         """The checks of a cross section."""

@@ -1,18 +1,27 @@
 """A solved cluster, from which every observable is computed."""
 
+from abc import ABC, abstractmethod
+
 import jax
 import jax.numpy as jnp
 
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
+from multipolax._base.types import Array
 from multipolax._base.validity import Validity
+from multipolax.scattering._cluster import Material
 from multipolax.scattering._coupling import Accuracy, require_accurate
+from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._scene import Scene
+from multipolax.scattering._sources.protocol import IncidentWave
 
 
 @pytree
-class SolvedCluster(Scene):
-    """Its coefficients are finite even if the solve failed: each observable is `marked` last."""
+class SolvedCluster(Scene, ABC):
+    """Its coefficients are finite even if the solve failed: each observable is `marked` last.
+
+    The abstract methods are what depends on whether multipoles or surface currents were solved for.
+    """
 
     exciting: jax.Array  # balanced R coefficients, (..., particles, P, modes)
     scattered: jax.Array  # balanced S coefficients
@@ -35,3 +44,31 @@ class SolvedCluster(Scene):
     def marked(self, result: jax.Array) -> jax.Array:
         """NaN for the illuminations that failed, in a result that leads with their axes."""
         return nan_unless(result, self.converged, result.ndim - self.converged.ndim)
+
+    @abstractmethod
+    def with_particles(
+        self, quantity: Quantity, points: jax.Array, background: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The scattered field, or with a background the total one; and where that is known."""
+
+    @abstractmethod
+    def particle_powers(self) -> tuple[jax.Array, jax.Array]:
+        """What each would radiate alone, and what it absorbs, times k²: (..., particles)."""
+
+    @abstractmethod
+    def exchanged_power(self) -> Array | int:
+        """What the particles radiate together beyond what each would alone, times k²."""
+
+    @abstractmethod
+    def work_of_particles(self, reverse: IncidentWave, own: Material) -> jax.Array:
+        """Their field along the moment of a source in its `own` material, which sends `reverse`."""
+
+    @abstractmethod
+    def forces(self) -> tuple[jax.Array, jax.Array, Accuracy | None]:
+        """(..., particles, 3); whether the wave is known to one degree more; W's accuracy there."""
+
+    @abstractmethod
+    def torques(self) -> jax.Array: ...
+
+    @abstractmethod
+    def truncation_error(self) -> jax.Array: ...

@@ -9,8 +9,6 @@ into high ones; that part is extended from its own fall. The rest is a geometric
 Powers below are squared norms of the field on a sphere, by degree: (..., particles, P, degrees).
 """
 
-from functools import singledispatch
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,10 +24,9 @@ from multipolax.scattering._particles.protocol import Particle
 # By symmetry every other degree may vanish, so they are taken in twos.
 _MORE_DEGREES = 2
 # The slowest fall of the power that is assumed: from one degree to the next, and over two.
-_SLOWEST_FALL, _SLOWEST_FALL_OVER_TWO = 0.8, 0.6
+_SLOWEST_FALL, SLOWEST_FALL_OVER_TWO = 0.8, 0.6
 
 
-@singledispatch
 @jax.jit
 def truncation_error(state: SolvedCluster) -> jax.Array:
     if state.is_empty:
@@ -59,7 +56,7 @@ def truncation_error(state: SolvedCluster) -> jax.Array:
     twos_below_last = (last - np.arange(cluster.lmax + 1)) // 2
     last_two = jnp.where(twos_below_last == 0, otherwise, 0).sum((-2, -1))
     two_before = jnp.where(twos_below_last == 1, whole, 0).sum((-2, -1))
-    missing += geometric_rest(last_two, two_before, _SLOWEST_FALL_OVER_TWO)
+    missing += geometric_rest(last_two, two_before, SLOWEST_FALL_OVER_TWO)
 
     error, total = missing.sum(-1), missing.sum(-1) + whole.sum((-3, -2, -1))
     ratio = jnp.where(error == 0, 1, error) / jnp.where(error == 0, 1, total)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import pad_last
+from multipolax._base.arrays import matmul, pad_last
 from multipolax._base.record import pytree
 from multipolax._base.types import Array, Shape
 
@@ -43,7 +43,7 @@ class Outline:
         return cls(orientation, numbers)
 
     def rotated(self, rotation: Array) -> Self:
-        turned = jnp.matmul(rotation, self.orientation, precision="highest")
+        turned = matmul(rotation, self.orientation)
         # Two of Björck's steps make it orthogonal to rounding, if it was so to five digits.
         for _ in range(2):
             cube = jnp.einsum(

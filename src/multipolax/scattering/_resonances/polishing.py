@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._base.arrays import matmul
 from multipolax.scattering._resonances.pencil import roots_of_unity
 
 NODES = 8
@@ -31,7 +32,7 @@ class Polished(NamedTuple):
 def polished(values: jax.Array, tol: jax.Array, strength: jax.Array) -> Polished:
     """From [node, component], for a pole of this share of the response on the large circle."""
     powers = (roots_of_unity(NODES) ** np.arange(1, 4)[:, None] / NODES).astype(values.dtype)
-    moments = jnp.matmul(powers, values, precision="highest")
+    moments = matmul(powers, values)
     largest = jnp.abs(lax.stop_gradient(moments[0])).max()
     direction = lax.stop_gradient(moments[0]).conj() / jnp.where(largest > 0, largest, 1)
     zeroth, first, second = (moments * direction).sum(-1)

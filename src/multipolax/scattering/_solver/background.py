@@ -21,7 +21,7 @@ from multipolax.scattering._media.kinds import checked_medium
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._media.substrate import Substrate
 from multipolax.scattering._observables.solution import Solution, solution_of
-from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._observables.solved_multipoles import SolvedMultipoles
 from multipolax.scattering._particles.diagonal import DiagonalParticle
 from multipolax.scattering._particles.interior import interior_of
 from multipolax.scattering._particles.outline import Outline
@@ -87,7 +87,7 @@ def _without_particles(
     values, exponents = jnp.zeros((0, 1 + vector, lmax + 1), complex), jnp.zeros((0, lmax + 1))
     unknown = interior_of((0,)), Outline.upright((0,))
     coeffs = jnp.zeros((*wave.batch_shape, 0, 1 + vector, mode_count(lmax)), complex)
-    state = SolvedCluster(
+    state = SolvedMultipoles(
         arrangement=Finite(positions, AllPairs(None)),
         medium=medium,
         particle=DiagonalParticle(values, exponents, nothing, nothing, *unknown),

@@ -17,10 +17,9 @@ from multipolax._base.validity import Validity
 from multipolax.fmm._particles import Tree
 from multipolax.scattering._arrangements.lattice import Periodic
 from multipolax.scattering._arrangements.protocol import Arrangement
-from multipolax.scattering._close import fields, observables  # noqa: F401, for what they register
 from multipolax.scattering._close.checks import Placed
 from multipolax.scattering._close.incident import incident_reactions
-from multipolax.scattering._close.state import SolvedBodies
+from multipolax.scattering._close.state import SolvedBodies, absorbed
 from multipolax.scattering._close.surroundings import Surroundings
 from multipolax.scattering._close.system import CloseCoupling, CloseResponse
 from multipolax.scattering._close.trust import is_trusted
@@ -29,7 +28,7 @@ from multipolax.scattering._media.layered import Layered
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._observables.power import power_factors
 from multipolax.scattering._observables.solution import Solution, solution_of
-from multipolax.scattering._observables.truncation import geometric_rest
+from multipolax.scattering._observables.truncation import SLOWEST_FALL_OVER_TWO, geometric_rest
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._scene import Scene
@@ -37,9 +36,6 @@ from multipolax.scattering._solver.methods import Iterative
 from multipolax.scattering._solver.scheme import Goal, Scheme
 from multipolax.scattering._solver.system import System, exciting_field
 from multipolax.scattering._sources.protocol import IncidentWave
-
-# The slowest fall of the radiated power over two degrees that is assumed.
-_SLOWEST_FALL = 0.6
 
 
 @dataclass(frozen=True)
@@ -101,7 +97,7 @@ class ByCurrents(Scheme):
         )
         scattered = jax.vmap(coupling.multipoles.scattered)(currents.reshape(-1, *bodies.shape))
         scattered = scattered.reshape(2, *batch, *scattered.shape[1:])
-        error = _error(scene, bodies.k, scattered, observables.absorbed(particle, reactions))
+        error = _error(scene, bodies.k, scattered, absorbed(particle, reactions))
         state = SolvedBodies(
             **vars(scene),
             exciting=jnp.zeros_like(scattered[0]),
@@ -117,15 +113,15 @@ class ByCurrents(Scheme):
         return solution_of(state, report.residual, report.steps)
 
 
-def _error(scene: Scene, k: jax.Array, scattered: jax.Array, absorbed: jax.Array) -> jax.Array:
+def _error(scene: Scene, k: jax.Array, scattered: jax.Array, losses: jax.Array) -> jax.Array:
     """The change of the radiated waves, with the degrees beyond lmax; or that of the absorption."""
     fine, coarse = lax.stop_gradient(scattered * scene.cluster.inverse_balance)
     by_degree = sum_by_degree(abs_squared(fine)).sum((-3, -2))
     twos_below_last = (scene.cluster.lmax - np.arange(scene.cluster.lmax + 1)) // 2
     last, before = (jnp.where(twos_below_last == each, by_degree, 0).sum(-1) for each in (0, 1))
-    radiated, beyond = by_degree.sum(-1), geometric_rest(last, before, _SLOWEST_FALL)
+    radiated, beyond = by_degree.sum(-1), geometric_rest(last, before, SLOWEST_FALL_OVER_TWO)
     squared_change = abs_squared(fine - coarse).sum((-3, -2, -1)) + beyond
-    taken = lax.stop_gradient(absorbed * abs_squared(k))
+    taken = lax.stop_gradient(losses * abs_squared(k))
     whole = radiated + jnp.abs(taken[0]).sum(-1)
     of_waves = jnp.sqrt(squared_change / jnp.where(radiated > 0, radiated, 1))
     return jnp.maximum(

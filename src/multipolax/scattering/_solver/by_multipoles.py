@@ -9,7 +9,7 @@ from multipolax._base.arrays import power_of_two
 from multipolax._base.modes import per_mode
 from multipolax._base.types import Array
 from multipolax.scattering._observables.solution import Solution, solution_of
-from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._observables.solved_multipoles import SolvedMultipoles
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._solver.scheme import Goal, Scheme
 from multipolax.scattering._solver.system import System, exciting_field
@@ -34,7 +34,7 @@ class ByMultipoles(Scheme):
             start = field * per_mode(power_of_two(exponents - cluster.exponents))[:, None]
         valid = is_valid & wave_is_valid
         exciting, report = exciting_field(False, system, solver, incident, valid, accepted, start)
-        state = SolvedCluster(
+        state = SolvedMultipoles(
             **vars(scene),
             exciting=exciting,
             scattered=particle.scatter(exciting),

@@ -1,8 +1,8 @@
 """The translations between the monopoles and dipoles of all pairs, in closed form.
 
-They are `pair_matrix` up to degree 1, to precondition a solve. This form compiles sooner, and runs
-faster. With h_L = h_L(kd), the unit vector u from the source to the target, and dipoles along x, y
-and z:
+They are `pair_matrix` up to degree 1, to precondition a solve, but need no rotation and no
+recurrence. With h_L = h_L(kd), the unit vector u from the source to the target, and dipoles along
+x, y and z:
 
     sound    monopole ← monopole   h₀
              dipole ← monopole     −√3 h₁ u, and the reverse with the other sign

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import power_of_two
+from multipolax._base.arrays import matmul, power_of_two
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._currents.basis import Basis
 from multipolax.scattering._currents.meridian import Meridian
@@ -57,9 +57,7 @@ def _solved(surface: SurfaceOfRevolution, scatterer: Scatterer) -> Solved:
     emitted = given.emission(k)[:, None] * excited.mT
 
     def tmatrices(equation: SurfaceEquation, levels: int) -> jax.Array:
-        return jnp.matmul(
-            equation.solved(given, emitted, levels), excited, precision="highest"
-        ).sum(2)
+        return matmul(equation.solved(given, emitted, levels), excited).sum(2)
 
     fine, coarse, coarsest = tmatrices(equation, 3)
     changes = [fine - coarse, coarse - coarsest]
