@@ -17,6 +17,7 @@ from multipolax.scattering import (
     solve,
 )
 from multipolax.scattering._layers import reflections, table
+from multipolax.scattering._solver import choice
 from support import assert_close, assert_derivatives
 
 DOWN, MIRROR = PlaneWave([0, 0, -1], [1, 0, 0]), np.array([1, 1, -1])
@@ -195,6 +196,23 @@ def test_a_large_cluster_has_the_gradient_of_a_small_one(monkeypatch):
     for tabulated, expected in zip(slopes(), stored, strict=True):
         assert_close(tabulated, expected, 1e-7)
     jax.clear_caches()
+
+
+@slow
+def test_the_preconditioner_saves_steps_in_layers_and_changes_nothing_else(monkeypatch):
+    """Bubbles at their resonance, all but one of them in a film."""
+    positions, film = in_a_film(12), Substrate([1.5, 0.8], [1.2], densities=[2.0, 0.7])
+    k = 0.07 * np.where(positions[:, 2] > 0, 1, 1.5)
+    bubbles = scattering.fluid_sphere(k, 0.2, 1.2e-3, 0.23, lmax=2)
+
+    def lit():
+        return solve(bubbles, positions, PlaneWave(SLANT), substrate=film, method="iterative")
+
+    preconditioned = lit()
+    monkeypatch.setattr(choice, "_MOST_UNPRECONDITIONED", len(positions))
+    plain = lit()
+    assert_close(preconditioned.coefficients, plain.coefficients, 1e-8)
+    assert preconditioned.steps < plain.steps
 
 
 @slow

@@ -159,7 +159,8 @@ def test_the_closed_form_of_dipoles_equals_the_translations(vector):
     positions = packing(3)
     cluster = Cluster(positions, np.array(K), np.zeros((3, 2)), vector)
     side = 4 + 2 * vector
-    ours = jax.jit(dipole_matrix)(cluster, np.eye(side)[None]).reshape(3, side, 3, side)
+    ours = jax.jit(dipole_matrix)(cluster, cluster.k, np.eye(side)[None])
+    ours = ours.reshape(3, side, 3, side)
     for i, j in np.argwhere(1 - np.eye(3)):
         t = positions[i] - positions[j]
         if vector:

@@ -7,7 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import abs_squared, binary_exponent, ceil_div, power_of_two, reciprocal
+from multipolax._base.arrays import (
+    abs_squared,
+    binary_exponent,
+    ceil_div,
+    in_whole_batch,
+    power_of_two,
+    reciprocal,
+)
 from multipolax._base.modes import leading_degrees
 from multipolax._base.scaling import running_product
 from multipolax._base.tangents import derivative_of
@@ -27,11 +34,13 @@ def cylindrical_bessel(top: int, z: jax.Array) -> jax.Array:
     # Upward recurrence is stable well below the turning point m = |z|.
     limit, sign = max(_ASYMPTOTIC, 2 * top), jnp.where(z.real < 0, -1, 1).astype(z.real.dtype)
     z, large = sign * z, abs_squared(z) > limit**2
-    values = jnp.where(
-        large,
-        _upward(top, jnp.where(large, z, limit)),
-        _downward(top, jnp.where(large, 1, z), limit),
-    )
+
+    def with_the_small(values: jax.Array) -> jax.Array:
+        return jnp.where(large, values, _downward(top, jnp.where(large, 1, z), limit))
+
+    # Miller's recurrence takes most of the time, and the tail of an integral has no use for it.
+    values = _upward(top, jnp.where(large, z, limit))
+    values = lax.cond(in_whole_batch(large), lambda values: values, with_the_small, values)
     return jnp.where(leading_degrees(top, z) % 2 == 1, sign * values, values)
 
 

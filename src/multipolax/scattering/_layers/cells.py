@@ -3,8 +3,8 @@
 Within one layer, a pair's integrals are the sum of two functions of ρ² and of one path ζ along z.
 For waves that an odd number of reflections has mirrored, ζ is the shorter way by the floor or by
 the ceiling. For the others, which only a film of thickness d has, it is 2d less the difference in
-height, downward or upward. So each layer has four routes, and each route a plane of ρ² and ζ. Its
-cells are small near the image, and a wavelength wide far from it.
+height; the way up differs from the way down only in some signs. So each layer has three routes, and
+each route a plane of ρ² and ζ. Its cells are small near the image, and a wavelength wide far off.
 """
 
 from typing import NamedTuple, cast
@@ -24,7 +24,7 @@ from multipolax.scattering._layers.stack import Level
 _MOST_FRACTION, _FRACTION_TIMES_DEGREE = 0.4, 4.5
 # The cells along ρ and along ζ. They reach about as many wavelengths.
 _COLUMNS, _ROWS = 512, 64
-_BY_FLOOR, _BY_CEILING, _DOWNWARD, _UPWARD = _ROUTES = range(4)
+_BY_FLOOR, _BY_CEILING, _DOWNWARD = _ROUTES = range(3)
 
 
 class _Graded(NamedTuple):
@@ -79,9 +79,10 @@ class CellGrid:
         routes = [jnp.where(lower, _BY_FLOOR, _BY_CEILING)]
         paths = [jnp.where(lower, by_floor, by_ceiling)]
         if stack.has_films:
-            rise = target.z - z
-            routes.append(jnp.where(rise > 0, _UPWARD, _DOWNWARD))
-            paths.append(2 * (ceiling - floor) - jnp.where(rise > 0, rise, -rise))
+            routes.append(jnp.full_like(routes[0], _DOWNWARD))
+            paths.append(
+                2 * (ceiling - floor) - jnp.where(target.z > z, target.z - z, z - target.z)
+            )
         route, layer, in_film = (
             jnp.stack(routes, -1),
             layer[:, None],
@@ -116,9 +117,8 @@ class CellGrid:
         half, mirrored = paths / (2 * _size(integrand)), route < _DOWNWARD
         middle = jnp.where(route == _BY_FLOOR, floor + half, ceiling - half)
         middle = jnp.where(mirrored, middle, (floor + ceiling) / 2)
-        half_rise = jnp.where(route == _UPWARD, 1, -1) * (ceiling - floor - half)
-        half_rise = jnp.where(mirrored, 0, half_rise)
-        ends = Level(middle - half_rise, layer), Level(middle + half_rise, layer)
+        half_drop = jnp.where(mirrored, 0, ceiling - floor - half)
+        ends = Level(middle + half_drop, layer), Level(middle - half_drop, layer)
         return (~mirrored).astype(np.int32), Distances(squares, _distance(low), *ends)
 
     def _corners(

@@ -142,7 +142,7 @@ class _Images:
         """[column, target, P, mode]."""
         selected = (sent[:, :, :, None, None] * self._selectors).sum(-2)
         if self.refraction is None:
-            moments = jnp.einsum("vtws,csvxn->ctwvxn", waves, selected[:, 0], precision="highest")
+            moments = jnp.einsum("csvxn,vtws->ctwvxn", selected[:, 0], waves, precision="highest")
         else:
             selected = take(selected, take(self.hosts, targets), 1)
             moments = jnp.einsum("vtws,ctsvxn->ctwvxn", waves, selected, precision="highest")

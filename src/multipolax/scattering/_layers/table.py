@@ -102,15 +102,20 @@ class Table:
         values = times_real(
             values, take(rescaled, nonnegative_orders(integrand.top)[1])[:, :, None]
         )
-        images = cast(TranslationWeights, integrand.weights).images
-        values = jnp.pad(values, [(0, 0), (0, images - cells.shape[1]), (0, 0), (0, 0)])
+        weights = cast(TranslationWeights, integrand.weights)
+        values = jnp.pad(values, [(0, 0), (0, weights.images - cells.shape[1]), (0, 0), (0, 0)])
+        values = values.reshape(len(values), -1, values.shape[-1])
+        if integrand.stack.has_films:  # its cells hold the way down
+            is_odd = weights.odd_in_exchange(integrand.top)[:, nonnegative_orders(integrand.top)[0]]
+            rises = (pairs.targets.z > pairs.sources.z)[:, None, None]
+            values = jnp.where(rises & is_odd, -values, values)
 
         # Neighbours in this order have paths of about one length.
         left = ~is_tabulated
         order = jnp.argsort(jnp.where(left, lax.stop_gradient(pairs.squares), np.inf), stable=False)
         operands = integrand, pairs, order, left.sum()
         rest, failures = series(_integrated, -(-left.sum() // _INTEGRATED), operands)
-        return values.reshape(rest.shape) + rest, failures == 0
+        return values + rest, failures == 0
 
 
 def _count(number: jax.Array, operands: tuple[Integrand, CellGrid, jax.Array]) -> jax.Array:

@@ -38,6 +38,7 @@ _ASSEMBLY = 4.5e-8  # for each entry of the matrix
 _STEP = 6e-5  # for a step of GMRES, whatever its size
 _PAIR = 1.7e-9  # for each pair and mode, times the degree plus _ROTATIONS
 _ROTATIONS = 8  # what the passes over a tile that do not grow with the degree are worth
+_WITH_REFLECTIONS = 2  # what layers make of the time of a step
 _USUAL_STEPS = 25
 # A preconditioner may cost this many steps, and have this many unknowns, which take 0.1 GB. With as
 # few particles as this, it would not repay its compiling.
@@ -100,8 +101,8 @@ def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arr
 def solver_for(arrangement: Arrangement, method: str, request: Request) -> type[Solver]:
     if method == "direct":
         return Dimer if _is_a_dimer(arrangement, request) else Direct
-    by_free_pairs = method == "iterative" and _is_free(arrangement, request)
-    return Preconditioned if by_free_pairs and _preconditioner_pays(request) else Iterative
+    by_pairs = method == "iterative" and not arrangement.periodic
+    return Preconditioned if by_pairs and _preconditioner_pays(request) else Iterative
 
 
 def _by_matrix(arrangement: Finite, request: Request) -> Finite:
@@ -237,4 +238,5 @@ def _seconds_for_lu(unknowns: int) -> float:
 def _seconds_for_a_step(request: Request) -> float:
     columns = 1 + request.illuminations  # the coefficients of a pair cost as much as one more
     passes = request.particle.lmax + _ROTATIONS
-    return _STEP + _PAIR * columns * request.size * request.unknowns * passes
+    direct = _STEP + _PAIR * columns * request.size * request.unknowns * passes
+    return direct * _WITH_REFLECTIONS if request.reflects else direct

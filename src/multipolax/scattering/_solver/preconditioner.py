@@ -1,4 +1,4 @@
-"""GMRES after an exact solve among the monopoles and dipoles, which about halves its steps.
+"""GMRES after a direct solve among the monopoles and dipoles, which about halves its steps.
 
 They carry most of the coupling, and its resonances. The higher degrees pass unchanged. GMRES makes
 up for any error here, so single precision serves.
@@ -22,13 +22,13 @@ from multipolax.scattering._sums.dipoles import dipole_matrix, dipole_modes
 
 @pytree
 class Preconditioned(Iterative):
-    """For a finite cluster in a homogeneous medium."""
+    """For a finite cluster. Of its coupling in layers, this takes only the direct waves."""
 
     factors: lu.Factors  # of 1 − W·T up to degree 1
 
     @classmethod
     def of(cls, system: System, cluster: Cluster, tol: jax.Array, max_steps: jax.Array) -> Self:
-        round_trip = dipole_matrix(cluster, _dipole_columns(system.particle))
+        round_trip = dipole_matrix(cluster, system.particle.k, _dipole_columns(system.particle))
         factors = lu.factored(jnp.eye(len(round_trip), dtype=round_trip.dtype) - round_trip)
         return cls(system.coupling.prepared(), system.particle, tol, max_steps, factors)
 

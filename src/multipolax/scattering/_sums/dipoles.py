@@ -29,16 +29,17 @@ def dipole_modes(vector: bool) -> slice:
     return slice(int(vector), 4)
 
 
-def dipole_matrix(cluster: Cluster, sent: jax.Array) -> jax.Array:
+def dipole_matrix(cluster: Cluster, k: jax.Array, sent: jax.Array) -> jax.Array:
     """W times the columns that each source sends, [source or 1, column, P and mode].
 
-    It is a square matrix in single precision, over the particles, then P and the modes.
+    It is a square matrix in single precision, over the particles, then P and the modes. `k` is that
+    of all particles or of each; two in different media are left uncoupled.
     """
     vector, count = cluster.vector, len(cluster.positions)
     balance = jnp.tile(cluster.inverse_balance[:, 0, dipole_modes(vector)], 1 + vector)
     sent = times_real(sent, balance[:, None]).astype(np.complex64)
     weights = jnp.einsum("wab,scb->scwa", _weights(vector), sent, precision="highest")
-    waves = _waves(cluster.positions, cluster.k).reshape(count, count, -1)
+    waves = _waves(cluster.positions, k.reshape(-1, 1)).reshape(count, count, -1)
     received = jnp.einsum("stw,scwa->scta", waves, weights, precision="highest")
     return times_real(received, balance.astype(np.float32)).reshape(balance.size, -1).T
 
@@ -47,6 +48,7 @@ def dipole_matrix(cluster: Cluster, sent: jax.Array) -> jax.Array:
 def _waves(positions: jax.Array, k: jax.Array) -> jax.Array:
     """The outer square of (1, u), times h of each entry's degree in u: [source, target, 4, 4]."""
     t, other = positions - positions[:, None], ~jnp.eye(len(positions), dtype=bool)
+    other &= jnp.isclose(k, k.T, atol=0)
     distance = jnp.sqrt(jnp.where(other, (t * t).sum(-1), 1))
     inverse = reciprocal(k * distance + 0j)
     h0 = jnp.where(other, -1j * inverse * jnp.exp(1j * k * distance), 0)
