@@ -79,10 +79,9 @@ class CellGrid:
         routes = [jnp.where(lower, _BY_FLOOR, _BY_CEILING)]
         paths = [jnp.where(lower, by_floor, by_ceiling)]
         if stack.has_films:
+            drop = jnp.where(target.z > z, target.z - z, z - target.z)
             routes.append(jnp.full_like(routes[0], _DOWNWARD))
-            paths.append(
-                2 * (ceiling - floor) - jnp.where(target.z > z, target.z - z, z - target.z)
-            )
+            paths.append(2 * (ceiling - floor) - drop)
         route, layer, in_film = (
             jnp.stack(routes, -1),
             layer[:, None],
