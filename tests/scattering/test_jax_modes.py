@@ -72,6 +72,19 @@ def test_a_sweep_in_shard_map_with_its_default_checks(method):
         assert_close(*pair, 1e-9)
 
 
+def test_a_total_field_in_shard_map():
+    """One device has the point inside the drop, and the other skips the inner field."""
+    drop = scattering.fluid_sphere(1.0, 0.5, 2.0, 1.3, lmax=1)
+    lit = solve(drop, [[0, 0, 0]], PlaneWave([0, 0, 1]))
+    mesh, points = jax.make_mesh((2,), ("i",), (AxisType.Auto,)), np.array([[0.1, 0, 0], [0, 2, 1]])
+
+    def field(points):
+        return lit.field(points, total=True)
+
+    shared = jax.shard_map(field, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    assert_close(jax.jit(shared)(points), field(points), 1e-12)
+
+
 @pytest.mark.slow
 def test_strict_promotion_in_values_and_derivatives():
     def observed(radii, k):

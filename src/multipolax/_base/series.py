@@ -14,7 +14,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from multipolax._base.arrays import largest_in_batch
-from multipolax._base.sharding import Pytree, varying_alike
+from multipolax._base.sharding import Pytree, varying_alike, zeros_of_type
 from multipolax._base.tracing import Result, standard_promotion
 
 # A function of a term's number and of arrays, which gives a list of arrays.
@@ -51,15 +51,11 @@ def _bind(term: _Term, *operands: jax.Array) -> list[jax.Array]:
     return _series.bind(*operands, term=jaxpr_as_fun(traced), types=tuple(traced.out_avals))
 
 
-def _zeros(kind: jax.core.ShapedArray) -> jax.Array:
-    return ad.instantiate_zeros(ad.Zero(kind))
-
-
 def _loop(count: jax.Array, *arrays: jax.Array, term: _Term, types: tuple) -> list[jax.Array]:
     def add_term(number: jax.Array, totals: list) -> list:
         return jax.tree.map(jnp.add, totals, term(number, *arrays))
 
-    return lax.fori_loop(jnp.zeros_like(count), count, add_term, list(map(_zeros, types)))
+    return lax.fori_loop(jnp.zeros_like(count), count, add_term, list(map(zeros_of_type, types)))
 
 
 def _of_some(term: _Term, given: dict[int, jax.Array], places: Sequence[int]) -> _Term:
@@ -91,7 +87,7 @@ def _transpose(cotangents: Sequence, *operands: jax.Array, term: _Term, types: t
 
     def pulled_back(*given: jax.Array) -> list[jax.Array]:
         function = _of_some(term, dict(zip(places, given[:size], strict=True)), list(linear))
-        transposed = jax.linear_transpose(function, *map(_zeros, linear.values()))
+        transposed = jax.linear_transpose(function, *map(zeros_of_type, linear.values()))
         return list(transposed(list(given[size:])))
 
     results = _bind(pulled_back, *known.values(), *map(ad.instantiate_zeros, cotangents))

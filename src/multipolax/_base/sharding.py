@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters import ad
 from jax.sharding import Mesh, PartitionSpec
 
 from multipolax._base.tracing import Parameters, Result, is_traced, standard_promotion
@@ -111,6 +112,11 @@ def varying_alike(tree: Pytree) -> Pytree:
         jnp.logical_and, (jnp.ones_like(leaf, bool, ()) for leaf in jax.tree.leaves(tree))
     )
     return jax.tree.map(lambda leaf: jnp.where(varying, leaf, jnp.zeros_like(leaf)), tree)
+
+
+def zeros_of_type(kind: jax.core.ShapedArray) -> jax.Array:
+    """With its sharding too, and inside `shard_map` the mesh axes over which it varies."""
+    return ad.instantiate_zeros(ad.Zero(kind))
 
 
 def usable_mesh(mesh: Mesh) -> Mesh:

@@ -11,6 +11,7 @@ from multipolax._base.arrays import in_whole_batch, length, take
 from multipolax._base.modes import degree_of, per_mode
 from multipolax._base.quantities import SOME_DIRECTION
 from multipolax._base.rounding import rounding_error
+from multipolax._base.sharding import zeros_of_type
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._arrangements.protocol import Location
@@ -86,7 +87,5 @@ def _field_of(
 
 def _only_if(needed: jax.Array, function: Callable[[], jax.Array]) -> jax.Array:
     """Skip a function whose result is zero unless some point needs it."""
-    result = jax.eval_shape(function)
-    return lax.cond(
-        in_whole_batch(~needed), lambda: jnp.zeros(result.shape, result.dtype), function
-    )
+    (kind,) = jax.make_jaxpr(function)().out_avals
+    return lax.cond(in_whole_batch(~needed), lambda: zeros_of_type(kind), function)
