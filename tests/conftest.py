@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -9,10 +10,13 @@ from hypothesis import settings
 
 # The suite's time is nearly all compilation, so it asks XLA for little optimisation.
 # Later versions of JAX abort on the other flags.
-QUICK = ["--xla_backend_optimization_level=0"]
+QUICK = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version_info__ < (0, 11):
     QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+# A quarter of the time would go to glibc's allocator. This reaches the workers and the examples.
+MALLOC = {"tcache_count": 10_000, "top_pad": 2**26, "trim_threshold": 2**30}
+os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{k}={v}" for k, v in MALLOC.items()))
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -31,9 +35,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="module")
 def forget_programs():
-    """Compiled programs would otherwise use up the memory maps that a process may hold."""
+    """Modules share their compiled programs, until those take 40% of a process's memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 0.4 * 2**16:
+        jax.clear_caches()
 
 
 @pytest.fixture

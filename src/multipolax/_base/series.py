@@ -48,7 +48,12 @@ def among_zeros(rows: jax.Array, places: jax.Array, length: int) -> jax.Array:
 
 def _bind(term: _Term, *operands: jax.Array) -> list[jax.Array]:
     traced = jax.make_jaxpr(jax.jit(standard_promotion(term)))(*operands)
-    return _series.bind(*operands, term=jaxpr_as_fun(traced), types=tuple(traced.out_avals))
+
+    # JAX names a function that has no name by its repr, which here would print the whole jaxpr.
+    def traced_term(*arrays: jax.Array) -> list[jax.Array]:
+        return jaxpr_as_fun(traced)(*arrays)
+
+    return _series.bind(*operands, term=traced_term, types=tuple(traced.out_avals))
 
 
 def _loop(count: jax.Array, *arrays: jax.Array, term: _Term, types: tuple) -> list[jax.Array]:
