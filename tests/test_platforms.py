@@ -104,6 +104,16 @@ def surroundings(x):
     return finite.field(-SHIFT), finite.far_field(SHIFT), periodic.diffraction()[1:]
 
 
+def test_a_grid_exports_for_cuda_in_float64_without_a_complex_scatter():
+    """XLA would run that serially. A real one, as in a gradient, it runs in parallel."""
+    grid = scattering.Grid((3, 2, 1), 3.0, np.arange(6).reshape(3, 2, 1) != 2)
+    program = jax.jit(lambda x: scattering.solve(beads(x), grid, LIGHT).coefficients)
+    text = jax.export.export(program, platforms=["cuda"])(1.0).mlir_module()
+    assert "stablehlo.fft" in text
+    scatters = re.findall(r'(?s)"stablehlo.scatter".*?-> (tensor<[^\n]*)', text)
+    assert not [each for each in scatters if "complex<f64>" in each]
+
+
 @pytest.mark.parametrize(
     "paths",
     [operators, *(pytest.param(f, marks=slow) for f in (particles, solves, sums, surroundings))],

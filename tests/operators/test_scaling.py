@@ -76,3 +76,20 @@ def test_single_precision_at_low_frequency():
     field = helmholtz.evaluate(local, 2 * INSIDE, 1e-3, kind="R", scale=0.5)
     assert field.dtype == np.complex64
     assert_close(field, reference.green(SHIFT + INSIDE, 1e-3), 1e-5)
+
+
+@pytest.mark.parametrize(("k", "hankel"), [(1 + 80j, 1), (1 + 100j, 1), (3 - 95j, 2)])
+def test_strongly_screened_waves_in_single_precision(k, hankel):
+    """The Hankel functions alone would underflow."""
+
+    def results():
+        coeffs, t, options = np.cos(np.arange(81.0)), [0, 0.6, 0.8], {"hankel": hankel}
+        return (
+            mx.helmholtz.translate(coeffs, t, k, kind="SR", scale=0.5, **options),
+            mx.helmholtz.evaluate(coeffs, t, k, kind="S", scale=0.9, **options),
+        )
+
+    expected = results()
+    with jax.enable_x64(False):
+        for single, double in zip(results(), expected, strict=True):
+            assert_close(single, double, 1e-4)

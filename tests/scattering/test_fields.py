@@ -59,6 +59,19 @@ def test_sound_crosses_a_drop_and_stays_out_of_a_rigid_sphere():
     assert abs((NORMALS * on_wall).sum(-1)).max() < 1e-6 * abs(on_wall).max()
 
 
+@pytest.mark.parametrize("digits", [14, 7, 4])
+def test_microphones_with_rounded_coordinates_read_the_outer_field(digits):
+    solution = solve(scattering.hard_sphere(20.0, 0.042, lmax=10), ORIGIN, SOUND)
+    normals = mx.sphere_grid(3)[0]
+    exact = solution.field(0.042 * normals, total=True)
+    assert_close(
+        solution.field((0.042 * normals).round(digits), total=True), exact, 10.0 ** (2 - digits)
+    )
+    # The normal slope of the pressure vanishes, so 0.29% inside it has changed in second order.
+    assert_close(solution.field(0.042 * 0.9971 * normals, total=True), exact, 1e-4)
+    assert not solution.field(0.042 * 0.9969 * normals, total=True).any()
+
+
 def test_the_total_field_is_nan_only_at_a_source_and_in_an_unknown_particle():
     source = scattering.PointSource([0, 0, 3.0])
     solution = solve(TMatrix([[-0.5]], 2.0, 1.0), ORIGIN, source)

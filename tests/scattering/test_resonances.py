@@ -114,6 +114,53 @@ def test_refusals(response, message):
         resonances(response, 0, 1.0, count=1)
 
 
+@pytest.mark.parametrize(("residue", "distance"), [(1e-6, 0.02), (1e-5j, 0.006j), (-3e-7, -0.1)])
+def test_a_weak_pole_beside_a_strong_one(residue, distance):
+    poles = 1.1 - 0.1j + np.array([0, distance])
+    found = resonances(lambda k: 1 / (k - poles[0]) + residue / (k - poles[1]), 1.0, 0.5)
+    order = np.argsort(abs(found.k - poles[0]))
+    assert_close(found.k[order], poles, 1e-10)
+    np.testing.assert_allclose(found.residues[order], [1, residue], 1e-6)
+
+
+def test_the_poles_of_small_entries_but_none_of_noise():
+    poles, sizes = np.array([-0.5, 0.1j, 0.3, 0.302]), np.array([1e-9, 1, 1e-20, 1e-30])
+
+    def found(poles, count=None):
+        def response(k):
+            noise = jnp.sin(1e9 * k.real * np.arange(1, 4))
+            return jnp.append(
+                sizes * (jnp.exp(k) + 1 / (k - poles)), np.array([1e-12, 1e-20, 0]) * noise
+            )
+
+        return resonances(response, 0, 1.0, count=count).k
+
+    assert_close(found(poles), poles, 1e-10)
+    assert_close(jax.jit(found, static_argnums=1)(poles, 4), poles, 1e-10)
+
+
+def test_a_circle_with_too_many_poles_is_subdivided_and_has_derivatives():
+    """The poles of a tangent. The response is not defined a little outside the circle."""
+
+    def poles(length):
+        def response(k):
+            return jnp.where(abs(k - 0.125) < 1.2, jnp.tan(length * (k + 0.01j)), np.nan)
+
+        return resonances(response, 0.125, 1.0).k
+
+    expected = np.pi * (np.arange(-14, 18) + 0.5) / 50
+    found, slopes = jax.jvp(poles, [50.0], [1.0])
+    assert_close(found, expected - 0.01j, 1e-10)
+    assert_close(slopes, -expected / 50, 1e-8)
+
+
+def test_the_derivative_of_a_degenerate_pole_is_a_weighted_mean():
+    def pole(split):
+        return resonances(lambda k: 1 / (k - split) + 3 / (k + split), 0.1, 1.0).k
+
+    assert_close(jax.jvp(pole, [0.0], [1.0])[1], [(1 - 3) / 4], 1e-10)
+
+
 def test_what_is_no_response_and_a_circle_with_no_pole():
     assert resonances(lambda k: jnp.exp(k) * np.ones(2), 0, 1.0).residues.shape == (0, 2)
     with pytest.raises(TypeError, match="analytic"):

@@ -215,6 +215,21 @@ def test_the_faintest_loss_is_none():
     assert_close(faint.far_field(DOWN), clear.far_field(DOWN))
 
 
+def test_incidence_at_ninety_degrees_gives_the_limit():
+    """By Fresnel's formula an s wave has the field 2 cos θ/√(n² − 1) at the surface there."""
+
+    def at_the_surface(cosine):
+        light = PlaneWave([jnp.sqrt(1 - cosine**2), 0, -cosine], [0, 1, 0])
+        bare = scattering.background(1.0, light, substrate=Substrate([1.5]))
+        return bare.field([0, 0, 0], total=True)[1]
+
+    program = jax.jit(lambda cosine: jax.jvp(at_the_surface, [cosine], [1.0]))
+    for cosine in (0.0, np.cos(np.pi / 2), 1e-9):
+        value, slope = program(cosine)
+        assert abs(value) < 1e-7
+        assert_close(slope, 2 / 1.25**0.5, 1e-7)
+
+
 def test_refusals():
     glass, ball = Substrate([1.5]), scattering.hard_sphere(1.0, 1.0, lmax=1)
     narrow = GaussianBeam(DOWN, ACROSS, waist=3.0)
@@ -224,7 +239,6 @@ def test_refusals():
         (lambda: solve(ball, PAIR, PlaneWave(DOWN), substrate=glass), "needs densities"),
         (lambda: solve(beads(), PAIR, LIGHTS, substrate=SEABED), "takes no densities"),
         (lambda: solve(beads(), PAIR, Dipole([9, 0, 0], DOWN), substrate=glass), "an interface"),
-        (lambda: solve(beads(), PAIR, PlaneWave([1, 0, 0], [0, 1, 0]), substrate=glass), "grazes"),
         (lambda: solve(beads(), PAIR, narrow, substrate=glass), "travels upward"),
         (lambda: solve(beads(), PAIR, LIGHTS, substrate=glass, method="fmm"), "cannot be combined"),
         (lambda: solve(beads(2 + 0j), PAIR, LIGHTS, substrate=Substrate([2 - 1j])), "gain"),

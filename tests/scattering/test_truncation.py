@@ -52,6 +52,18 @@ def test_two_drops(k, density, speed, distance):
     assert_within_a_factor_of_ten(solved(2), solved(TOP), k)
 
 
+@pytest.mark.parametrize(
+    ("size", "lmax"), [(3.3104647339326636, 5), (3.3104647339326636, 4), (3.2, 5)]
+)
+def test_a_resonance_several_degrees_above_lmax(size, lmax):
+    """The first size is that of the lowest magnetic resonance of degree 8."""
+    rough, converged = (
+        solve(scattering.mie_sphere(1.0, size, 3.5, lmax=each), [[0, 0, 0]], LIGHT)
+        for each in (lmax, TOP)
+    )
+    assert_within_a_factor_of_ten(rough, converged, size)
+
+
 def gold_dimer(lmax):
     return solve(
         scattering.mie_sphere(0.418, 1.0, GOLD, lmax=lmax), [[0, 0, 0], [2.1, 0, 0]], LIGHT
@@ -136,6 +148,27 @@ def test_converge_lmax_meets_its_tolerance(term, limit, tol):
 def test_a_slow_series_does_not_pass(term):
     with pytest.raises(RuntimeError, match=r"(?s)stop=64.*lmax 2: .*lmax 64: "):
         mx.converge_lmax(partial_sum(term), tol=1e-2)
+
+
+@pytest.mark.parametrize("absorption", [8.4e-6, 1e-6, 3e-7])
+def test_a_plateau_does_not_pass(absorption):
+    """As for a dipole beside a faint absorber: falling terms hide the rising ones."""
+    series = partial_sum(lambda l: 32 * 0.2**l + absorption * l * l * np.exp(-0.02 * l))
+    with pytest.raises(RuntimeError, match="not converged"):
+        mx.converge_lmax(series, tol=1e-3)
+    assert abs(mx.converge_lmax(series, tol=1e-3, stop=2000).value / series(9000) - 1) < 1e-3
+
+
+def test_a_degree_that_cannot_be_confirmed_comes_with_a_warning():
+    def limited(lmax):
+        if lmax > 8:
+            raise ValueError("too high")
+        return 1 + 0.1**lmax
+
+    with pytest.warns(RuntimeWarning, match="lmax 8 meets tol.*too high"):
+        assert mx.converge_lmax(limited, tol=1e-3).lmax == 8
+    with pytest.raises(ValueError, match="too high"):
+        mx.converge_lmax(limited, tol=1e-9)
 
 
 def test_converge_lmax_takes_any_pytree_and_refuses_nonsense():

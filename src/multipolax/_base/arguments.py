@@ -20,8 +20,8 @@ MAX_SPHERE_DEGREE = 20_000
 Choice = TypeVar("Choice", bound=str | int)
 
 
-def integer(name: str, value: object, least: int = 0) -> int:
-    """A static integer of at least `least`."""
+def integer(name: str, value: object, least: int = 0, most: int | None = None) -> int:
+    """A static integer from `least` to `most`."""
     if is_traced(value):
         raise TypeError(
             f"{name} must be a Python integer, but it is traced. Close over it, or list it in "
@@ -35,6 +35,8 @@ def integer(name: str, value: object, least: int = 0) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}.") from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, got {number}.")
+    if most is not None and number > most:
+        raise ValueError(f"{name} is {number:,}, but the limit is {most:,}.")
     return number
 
 

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from multipolax._base.arrays import batch_first, broadcast_like
+from multipolax._base.batching import register_batching_rule
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array
 
@@ -85,4 +86,4 @@ _nan_unless.def_abstract_eval(lambda values, valid, keep_zeros: values)
 mlir.register_lowering(_nan_unless, mlir.lower_fun(_select, multiple_results=False))
 ad.defjvp(_nan_unless, lambda tangent, values, valid, keep_zeros: _bind(tangent, valid, True), None)
 ad.primitive_transposes[_nan_unless] = _transpose
-batching.primitive_batchers[_nan_unless] = _batch
+register_batching_rule(_nan_unless, _batch)

@@ -1,6 +1,6 @@
 """How large a relative error rounding alone may leave, in the precision of a given array."""
 
-import numpy as np
+import jax.numpy as jnp
 
 from multipolax._base.types import Array
 
@@ -10,9 +10,9 @@ _OF_A_FORMULA, _OF_A_SOLVE = 16, 1000
 
 def rounding_error(like: Array) -> float:
     """That of a short formula. Numbers that differ by less count as equal."""
-    return _OF_A_FORMULA * float(np.finfo(like.dtype).eps)
+    return _OF_A_FORMULA * float(jnp.finfo(like.dtype).eps)
 
 
 def accumulated_error(like: Array) -> float:
     """That of a long sum or of a linear solve."""
-    return _OF_A_SOLVE * float(np.finfo(like.dtype).eps)
+    return _OF_A_SOLVE * float(jnp.finfo(like.dtype).eps)

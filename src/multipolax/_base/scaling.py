@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._base.arrays import times_real
 from multipolax._base.ladders import GradientFactors
 from multipolax._base.modes import leading_degrees
 from multipolax._base.types import Array
@@ -72,18 +73,29 @@ def _regular_blocks(
 
 
 def block_factors(
-    kind: str, lmax: int, lmax_out: int, gamma_over_k: jax.Array, gamma_k: jax.Array, scales: tuple
+    kind: str,
+    lmax: int,
+    lmax_out: int,
+    gamma_over_k: jax.Array,
+    gamma_k: jax.Array,
+    scales: tuple,
+    decay: jax.Array | None = None,
 ) -> BlockFactors:
     """What turns the coefficients from scaled radial values into those of scaled waves.
 
     `gamma_over_k` is γ/k, `gamma_k` is γk, and `scales` holds the old and the new ρ. The
-    factors of S→R lack their ±i.
+    factors of S→R lack their ±i, and share exp(−decay) between them.
     """
     old, new = scales
     l, n = leading_degrees(lmax_out, gamma_over_k), leading_degrees(lmax, gamma_over_k)
     if kind == "SR":
         targets = running_product(jnp.where(l > 0, new / gamma_over_k / (2 * l + 1), 1))
-        return BlockFactors(after=targets, before=singular_factor(lmax, old / gamma_over_k))
+        sources = singular_factor(lmax, old / gamma_over_k)
+        if decay is not None:
+            targets, sources = (
+                times_real(each, jnp.exp(-decay / 2)) for each in (targets, sources)
+            )
+        return BlockFactors(after=targets, before=sources)
     if kind == "RR":
         return BlockFactors(blocks=_regular_blocks(lmax, lmax_out, gamma_over_k, gamma_k, old, new))
     # c_R·c_S = ±ikρ(2l+1) makes S→S the transpose of R→R.

@@ -1,4 +1,10 @@
-"""The names under which `jax.export` stores the package's pytrees, as arguments or results."""
+"""The names under which `jax.export` stores the package's pytrees, as arguments or results.
+
+A class that is public, or that a public one holds, states its name in `_exported_as`. Stored
+programs depend on that name, on the order and shapes of the leaves, and on the static fields, so
+none of these may change, wherever the class moves. The classes inside a `Solution` or a `Tree` hold
+working state, and go by their current paths.
+"""
 
 from ast import literal_eval
 from typing import TypeVar
@@ -12,9 +18,11 @@ def serializable(cls: Class) -> Class:
     """Register a named tuple, or a pytree whose static fields are Python literals."""
     if not cls.__module__.startswith("multipolax."):  # a user's subclass may be defined twice
         return cls
-    name = f"{cls.__module__}.{cls.__qualname__}"
+    name = vars(cls).get("_exported_as", f"{cls.__module__}.{cls.__qualname__}")
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+        if "_exported_as" in vars(cls):  # `help` lists the private names of a named tuple
+            delattr(cls, "_exported_as")
     else:
         jax.export.register_pytree_node_serialization(
             cls, serialized_name=name, serialize_auxdata=_as_text, deserialize_auxdata=_from_text

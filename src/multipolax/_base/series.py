@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from multipolax._base.arrays import largest_in_batch
+from multipolax._base.batching import register_batching_rule
 from multipolax._base.sharding import Pytree, varying_alike, zeros_of_type
 from multipolax._base.tracing import Result, standard_promotion
 
@@ -111,4 +112,4 @@ _series.def_abstract_eval(lambda *operands, term, types: types)
 mlir.register_lowering(_series, mlir.lower_fun(_loop, multiple_results=True))
 ad.primitive_jvps[_series] = _jvp
 ad.primitive_transposes[_series] = _transpose
-batching.primitive_batchers[_series] = _batch
+register_batching_rule(_series, _batch)

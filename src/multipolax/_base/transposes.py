@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
+from multipolax._base.batching import register_batching_rule
 from multipolax._base.tangents import tangent_of
 from multipolax._base.tracing import standard_promotion
 
@@ -60,4 +61,4 @@ _linear.def_abstract_eval(lambda *arrays, result_type, **_: result_type)
 mlir.register_lowering(_linear, mlir.lower_fun(_call, multiple_results=False))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _batch
+register_batching_rule(_linear, _batch)

@@ -14,9 +14,10 @@ from typing import Protocol, cast
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from multipolax._base.arrays import batch_first
+from multipolax._base.batching import register_batching_rule
 from multipolax._base.memory import complex_bytes, require_room
 from multipolax._base.platforms import lowering_for
 from multipolax._base.tracing import standard_promotion
@@ -169,4 +170,4 @@ _primitive.def_abstract_eval(_result_type)
 mlir.register_lowering(_primitive, _lower)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+register_batching_rule(_primitive, _batch)

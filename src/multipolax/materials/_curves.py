@@ -33,6 +33,8 @@ class Table(Curve):
     knots: Array
     pieces: Array  # [power from the third down, interval]
 
+    _exported_as = "multipolax.materials._curves.Table"
+
     @classmethod
     def through(cls, wavelengths: np.ndarray, values: np.ndarray) -> Self:
         """For rows in any order. Those with one wavelength are averaged."""
@@ -62,6 +64,8 @@ class Formula(Curve):
     terms: tuple[tuple[complex, float, float, int], ...] = static()
     # Formula 9 ends in a·(λ − b)/((λ − b)² + c).
     resonance: tuple[float, ...] = static()
+
+    _exported_as = "multipolax.materials._curves.Formula"
 
     @classmethod
     def of(cls, number: int, coefficients: Sequence[float], ends: Sequence[float]) -> Self:

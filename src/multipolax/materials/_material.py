@@ -32,6 +32,8 @@ class _Label:
     length_unit: str = static()
     ends: tuple[float, float] = static()  # of the range, in µm
 
+    _exported_as = "multipolax.materials._material._Label"
+
     @property
     def microns(self) -> float:
         """Those in one length unit."""
@@ -55,6 +57,8 @@ class Material:
     _n: Curve
     _k: Curve | None
     _label: _Label
+
+    _exported_as = "multipolax.materials._material.Material"
 
     def __init__(self) -> None:
         raise TypeError("A Material comes from `materials.load` or `materials.read`.")

@@ -67,18 +67,31 @@ def scaled_radial(
     w: jax.Array,
     gamma: jax.Array | float = 1.0,
     like: Array | None = None,
+    gain: jax.Array | None = None,
 ) -> jax.Array:
     """j_l(γw)/γ^l or h_l(γw)·γ^(l+1), shape (lmax+1, *w.shape). Not for differentiation.
 
     `like` has the phase of w, as k has that of kd. If all devices hold it, they need not confer on
-    which recurrence to take.
+    which recurrence to take. With `gain`, from `screening`, h comes times exp(gain).
     """
     if radial == "j":
         return _bessel(lmax, w, gamma)
     if radial == "h2":
         mirrored = None if like is None else like.conj()
-        return scaled_radial("h1", lmax, w.conj(), gamma, mirrored).conj()
-    return _hankel(lmax, w, gamma, like) if jnp.iscomplexobj(w) else _upward_hankel(lmax, w, gamma)
+        return scaled_radial("h1", lmax, w.conj(), gamma, mirrored, gain).conj()
+    if jnp.iscomplexobj(w):
+        return _hankel(lmax, w, gamma, like, gain)
+    return _upward_hankel(lmax, w, gamma, None)
+
+
+def screening(radial: Radial, z: jax.Array) -> jax.Array | None:
+    """The x ≥ 0 for which a Hankel function has decayed by exp(−x); None if there is no decay.
+
+    Scaled waves take that factor last, as the function alone may underflow where they do not.
+    """
+    if radial == "j" or not jnp.iscomplexobj(z):
+        return None
+    return jnp.maximum(z.imag if radial == "h1" else -z.imag, 0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -146,12 +159,15 @@ def odd_numbers(lmax: int, like: jax.Array) -> np.ndarray:
 
 
 @unfused
-def _upward_hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
+def _upward_hankel(
+    lmax: int, w: jax.Array, gamma: jax.Array | float, gain: jax.Array | None
+) -> jax.Array:
     """h⁽¹⁾ by h_l+1 = (2l+1)/z·h_l − h_l−1 (DLMF 10.51.1), from h₋₁ = exp(iz)/z and h₀ = −i h₋₁."""
     phase = gamma * w.real
     wave = lax.complex(jnp.cos(phase), jnp.sin(phase))
     if jnp.iscomplexobj(w):
-        wave, inverse = times_real(wave, jnp.exp(-gamma * w.imag)), reciprocal(w)
+        exponent = -gamma * w.imag if gain is None else gain - gamma * w.imag
+        wave, inverse = times_real(wave, jnp.exp(exponent)), reciprocal(w)
     else:
         inverse = 1 / w
     zeroth = -1j * wave * inverse
@@ -164,12 +180,14 @@ def _upward_hankel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Arr
     return lax.scan(ascend, (zeroth, zeroth), odd_numbers(lmax, w))[1]
 
 
-def _hankel(lmax: int, w: jax.Array, gamma: jax.Array | float, like: Array | None) -> jax.Array:
+def _hankel(
+    lmax: int, w: jax.Array, gamma: jax.Array | float, like: Array | None, gain: jax.Array | None
+) -> jax.Array:
     """h⁽¹⁾ of complex z. Where upward recurrence would fail, it is conj(2j − h⁽¹⁾) of conj(z)."""
     z = gamma * w
     mirrored = (z.imag < _UPWARD_LIMIT) & ~upward_is_stable(lmax, z)
     w = jnp.where(mirrored, w.conj(), w)
-    upward = _upward_hankel(lmax + 1, w, gamma)
+    upward = _upward_hankel(lmax + 1, w, gamma, gain)
 
     def through_bessel() -> jax.Array:
         here, above = upward[:-1], upward[1:]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from math import ceil
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base import arguments, quantities
+from multipolax._base.rounding import accumulated_error
+from multipolax._base.serialization import serializable
 from multipolax._base.tracing import is_traced
 from multipolax._base.validity import Validity
 
@@ -22,14 +25,21 @@ Value = TypeVar("Value")
 _GROWTH, _LEAST_STEP = 1.3, 2
 # The error of a series that does not fall is taken as this many times its last change.
 _MOST_CHANGES_TO_COME = 100
+# A degree that has passed is confirmed at this many higher ones, or at more while the changes grow.
+_CONFIRMATIONS = 2
+# Changes below this fraction of tol may be the noise of a solve, and do not count as growing.
+_NEGLIGIBLE = 1e-4
 
 
+@serializable
 class Converged(NamedTuple, Generic[Value]):
     """What `converge_lmax` returns."""
 
     value: Value
     lmax: int
     error: float
+
+    _exported_as = "multipolax.special._convergence.Converged"
 
 
 def converge_lmax(
@@ -38,8 +48,11 @@ def converge_lmax(
     """Call `function(lmax)` at growing degrees until its result is right to `tol`.
 
     The error is the larger of the last two changes, or what a power law through them leaves to
-    come if that is more. So a slow series does not pass for a converged one. Each degree compiles
-    anew: call this outside `jit`, and let `function` use `jit` itself.
+    come if that is more. So a slow series does not pass for a converged one. A degree that passes
+    is confirmed at two or more higher ones, up to `stop`, since a series can rest on a plateau and
+    then move on. If `function` fails at those, a warning says that the result is unconfirmed.
+
+    Each degree compiles anew: call this outside `jit`, and let `function` use `jit` itself.
 
     Args:
         function: Gives any pytree. Its floating-point leaves count together in one Euclidean norm,
@@ -50,7 +63,8 @@ def converge_lmax(
         stop: The last degree to try.
 
     Returns:
-        A named tuple: the `value` at the last degree, that `lmax`, and the estimated `error`.
+        A named tuple: the `value` at the first degree that passed and was confirmed, that `lmax`,
+        and the estimated `error`.
 
     Raises:
         RuntimeError: If the result has not converged by `stop`. The message lists the values.
@@ -66,22 +80,75 @@ def converge_lmax(
     allowed = float(quantities.tolerance(Validity(), tol))
     start = arguments.integer("start", start)
     stop = arguments.integer("stop", stop, start + 2)  # two changes take three degrees
-    degrees: list[int] = []
-    results: list[list[np.ndarray]] = []
-    lines, error = [], np.inf
+    trials: list[_Trial] = []
     for lmax in _degrees(start, stop):
-        value = function(lmax)
-        degrees, results = [*degrees[-2:], lmax], [*results[-2:], _numbers(value, lmax)]
-        if len(results) == 3:
-            error = _error(degrees, _aligned(results))
-        if error <= allowed:
-            return Converged(value, lmax, error)
-        shown = np.array2string(np.concatenate(results[-1], None), threshold=6, precision=8)
-        lines.append(f"  lmax {lmax}: {shown}")
-    raise RuntimeError(
-        f"The result has not converged by stop={stop}: its error is about {error:.1e}, and tol is "
-        f"{allowed:.1e}. Raise stop or tol. The values so far:\n" + "\n".join(lines)
+        try:
+            trials.append(_next_trial(trials, function(lmax), lmax))
+        except (ValueError, RuntimeError, OverflowError) as error:
+            if (passed := _first_passed(trials, allowed)) is None:
+                raise
+            message = f"lmax {passed.lmax} meets tol, but cannot be confirmed at lmax {lmax}"
+            warnings.warn(f"{message}: {error}", RuntimeWarning, stacklevel=2)
+            return passed
+        passed, last = _first_passed(trials, allowed), trials[-1]
+        if passed is not None:
+            confirmations = sum(each.lmax > passed.lmax for each in trials)
+            is_settled = not last.is_growing or last.change <= _NEGLIGIBLE * allowed
+            if lmax == stop or (confirmations >= _CONFIRMATIONS and is_settled):
+                return passed
+    lines = (
+        f"  lmax {each.lmax}: "
+        + np.array2string(np.concatenate(each.numbers, None), threshold=6, precision=8)
+        for each in trials
     )
+    raise RuntimeError(
+        f"The result has not converged by stop={stop}: its error is about {trials[-1].error:.1e}, "
+        f"and tol is {allowed:.1e}. Raise stop or tol. The values so far:\n" + "\n".join(lines)
+    )
+
+
+class _Trial(NamedTuple):
+    """The result at one degree. Its changes are relative to its norm."""
+
+    lmax: int
+    value: Any
+    numbers: list[np.ndarray]
+    change: float = np.inf  # from the trial before
+    error: float = np.inf
+    is_growing: bool = False  # whether the change for each unit of ln l exceeds the one before
+
+
+def _next_trial(earlier: list[_Trial], value: object, lmax: int) -> _Trial:
+    trial = _Trial(lmax, value, _numbers(value, lmax))
+    if len(earlier) < 2:
+        return trial
+    last_three = [*earlier[-2:], trial]
+    changes = _changes(last_three)
+    if not changes.any() or not np.isfinite(changes).all():
+        return trial._replace(change=changes[1], error=changes.max())
+    # If the result changes by c·l^−p for each unit of ln l, then c·l^−p/p is yet to come.
+    logs = np.log([each.lmax + 0.5 for each in last_three])
+    middles, rates = [(a + b) / 2 for a, b in pairwise(logs)], changes / np.diff(logs)
+    to_come = _MOST_CHANGES_TO_COME * changes[1]
+    if rates[0] > rates[1] > 0:
+        power = np.log(rates[0] / rates[1]) / (middles[1] - middles[0])
+        to_come = min(to_come, rates[1] * np.exp(-power * (logs[2] - middles[1])) / power)
+    error = max(*changes, to_come)
+    return trial._replace(change=changes[1], error=error, is_growing=rates[1] > rates[0])
+
+
+def _first_passed(trials: list[_Trial], tol: float) -> Converged | None:
+    """The first trial that meets tol, and that the later ones do not contradict."""
+    for number, trial in enumerate(trials):
+        if trial.error > tol:
+            continue
+        last = trials[-1]
+        is_rounding = last.change <= max(map(accumulated_error, last.numbers))
+        distances = [_changes([trial, later])[0] for later in trials[number + 1 :]]
+        error = max([trial.error, *distances])
+        if error <= tol and (last.error <= tol or is_rounding):
+            return Converged(trial.value, trial.lmax, float(error))
+    return None
 
 
 def _degrees(start: int, stop: int) -> Iterator[int]:
@@ -130,19 +197,11 @@ def _padded(array: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return padded
 
 
-def _error(degrees: list[int], table: np.ndarray) -> float:
-    """That of the last of three results, over its norm."""
+def _changes(trials: list[_Trial]) -> np.ndarray:
+    """The norms of the steps between them, over that of the last."""
+    table = _aligned([each.numbers for each in trials])
     if not np.isfinite(table).all():
-        return np.inf
+        return np.full(len(trials) - 1, np.inf)
     table = table / (abs(table).max(initial=0) or 1)  # in metres, squares might underflow
     changes, size = np.linalg.norm(np.diff(table, axis=0), axis=1), np.linalg.norm(table[-1])
-    if not changes.any():
-        return 0.0
-    # If the result changes by c·l^−p for each unit of ln l, then c·l^−p/p is yet to come.
-    logs = np.log(np.add(degrees, 0.5))
-    middles, rates = [(a + b) / 2 for a, b in pairwise(logs)], changes / np.diff(logs)
-    to_come = _MOST_CHANGES_TO_COME * changes[1]
-    if rates[0] > rates[1] > 0:
-        power = np.log(rates[0] / rates[1]) / (middles[1] - middles[0])
-        to_come = min(to_come, rates[1] * np.exp(-power * (logs[2] - middles[1])) / power)
-    return float(max(*changes, to_come) / size) if size else np.inf
+    return changes / size if size else np.where(changes > 0, np.inf, 0)

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from multipolax._base.arrays import length
+from multipolax._base.arrays import length, times_real
 from multipolax._base.ladders import GradientFactors, dot_components, gradient_components
 from multipolax._base.modes import mode_count, modes, per_mode
 from multipolax._base.scaling import (
@@ -18,7 +18,7 @@ from multipolax._base.scaling import (
 )
 from multipolax._base.tangents import derivative_of, displacement, relative_size_change, sum_present
 from multipolax._base.types import Radial
-from multipolax.special._bessel import radial_of, scaled_radial, split_argument
+from multipolax.special._bessel import radial_of, scaled_radial, screening, split_argument
 from multipolax.special._harmonics import harmonics
 
 
@@ -46,11 +46,14 @@ def waves_at(waves: Waves, lmax: int, x: jax.Array, k: jax.Array, scale: jax.Arr
     r, k, scale = jnp.broadcast_arrays(length(x), k, scale)
     if waves.scaled:
         w, gamma = split_argument(lmax, k * r)
-        radial = scaled_radial(waves.radial, lmax, w, gamma)
+        decay = screening(waves.radial, k * r)
+        radial = scaled_radial(waves.radial, lmax, w, gamma, gain=decay)
         if waves.family == "R":
             radial *= regular_factor(lmax, r / scale / w)
         else:
             radial *= singular_factor(lmax, scale / r * w) * hankel_sign(waves.hankel)
+        if decay is not None:  # in two halves, each of which is in range
+            radial = times_real(times_real(radial, jnp.exp(-decay / 2)), jnp.exp(-decay / 2))
     else:
         radial = scaled_radial(waves.radial, lmax, k * r)
     return per_mode(jnp.moveaxis(radial, 0, -1)) * harmonics(lmax, x)

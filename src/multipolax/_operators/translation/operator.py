@@ -44,7 +44,13 @@ from multipolax._operators.translation.coaxial_coefficients import (
 )
 from multipolax._operators.translation.coaxial_product import translate_along_z
 from multipolax._operators.translation.kernel import distance_and_angles, translate_tile
-from multipolax.special._bessel import least_argument, radial_of, scaled_radial, split_argument
+from multipolax.special._bessel import (
+    least_argument,
+    radial_of,
+    scaled_radial,
+    screening,
+    split_argument,
+)
 
 
 class Geometry(NamedTuple):
@@ -124,10 +130,11 @@ class Translation:
             values = unfused(scaled_radial)(radial, top, k * distance, like=k)
             return RadialValues(values, singular, None), BlockFactors()
         w, gamma = split_argument(top, k * distance)
-        values = unfused(scaled_radial)(radial, top, w, gamma, like=k)
+        decay = screening(radial, k * distance)
+        values = unfused(scaled_radial)(radial, top, w, gamma, like=k, gain=decay)
         values *= hankel_sign(self.hankel) if singular else 1
         factors = unfused(block_factors)(
-            self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales
+            self.kind, self.lmax, self.lmax_out, distance / w, gamma * k, scales, decay
         )
         return RadialValues(values, singular, gamma), factors
 

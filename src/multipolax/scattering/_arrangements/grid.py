@@ -41,6 +41,8 @@ class Grid:
     spacing: jax.Array
     """Distances along x, y and z, (3,)."""
 
+    _exported_as = "multipolax.scattering._arrangements.grid.Grid"
+
     @standard_promotion
     def __init__(
         self, shape: tuple[int, int, int], spacing: ArrayLike, occupied: ArrayLike | None = None

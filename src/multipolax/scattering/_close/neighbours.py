@@ -24,7 +24,7 @@ from multipolax.scattering._currents.operator import product
 # The weights take at most this share of the memory, and a gradient three times as much.
 _SHARE_OF_THE_MEMORY = 1 / 12
 # There is room for this many neighbours of each body, and for their images.
-_MOST_NEIGHBOURS = 12
+MOST_NEIGHBOURS = 12
 
 
 @pytree
@@ -34,6 +34,7 @@ class Neighbours:
     count: jax.Array  # the slots in use
     weights: jax.Array  # [slot, azimuth, node, potential or its gradient, μ, source's node]
     fits: jax.Array  # whether all near pairs have a slot
+    is_crowded: jax.Array  # whether they are too many, whatever the memory
 
     @classmethod
     def of(cls, around: Surroundings) -> Self | None:
@@ -49,7 +50,8 @@ class Neighbours:
         nodes = bodies.given.basis.node_count
         size = complex_bytes((len(bodies.azimuths), nodes, 4, len(bodies.harmonics), nodes))
         affordable = max(int(_SHARE_OF_THE_MEMORY * device_bytes()) // size, 1)
-        room = min(len(candidates), _MOST_NEIGHBOURS * images * len(bodies), affordable)
+        most = MOST_NEIGHBOURS * images * len(bodies)
+        room = min(len(candidates), most, affordable)
 
         sites, listed = around.sites().without_itself(is_apart), tuple(candidates.T)
         factors = around.factors[..., None]
@@ -67,6 +69,7 @@ class Neighbours:
             jnp.minimum(count, room),
             series(_of_one_site, is_near.sum(), operands),
             count <= room,
+            count > most,
         )
 
     def fields(self, densities: jax.Array) -> jax.Array:

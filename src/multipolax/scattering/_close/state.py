@@ -14,7 +14,7 @@ from multipolax._base.validity import Validity
 from multipolax.scattering._close import trust
 from multipolax.scattering._close.fields import with_bodies
 from multipolax.scattering._close.incident import incident_reactions
-from multipolax.scattering._close.neighbours import by_order
+from multipolax.scattering._close.neighbours import MOST_NEIGHBOURS, by_order
 from multipolax.scattering._close.surroundings import Surroundings
 from multipolax.scattering._cluster import Material
 from multipolax.scattering._observables.power import power_factors
@@ -38,13 +38,20 @@ class SolvedBodies(SolvedCluster):
     exchanged: jax.Array  # see `exchanged_power`
     error: jax.Array  # estimated, (...)
     has_room: jax.Array  # for all near pairs
+    is_crowded: jax.Array  # whether those are more than the limit
 
     def require_accurate(self, validity: Validity) -> None:
         super().require_accurate(validity)
         validity.require(
+            ~on_host(self.is_crowded),
+            f"The bodies have more than {MOST_NEIGHBOURS} close neighbours each on average, which "
+            "is the limit. Two are close if their centres lie within 1.4 times the sum of their "
+            "circumscribing radii. Spread them out, or take fewer.",
+        )
+        validity.require(
             on_host(self.has_room),
-            "Too many bodies lie close to each other for the memory. Lower lmax or the resolution, "
-            "or take fewer bodies.",
+            "The near pairs of these bodies do not fit into the memory. Lower lmax or the "
+            "resolution, or take fewer bodies.",
         )
         error = on_host(self.error)
         validity.require(~(error > trust.bound()), _too_coarse, error)

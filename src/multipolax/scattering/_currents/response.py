@@ -40,6 +40,8 @@ class SurfaceResponse:
     loss: jax.Array  # the Hermitian form that gives the absorbed power from those reactions
     scales: jax.Array  # (..., m, symmetry, kind, function)
 
+    _exported_as = "multipolax.scattering._currents.response.SurfaceResponse"
+
     @classmethod
     def of(
         cls, given: Discretization, currents: jax.Array, loss: jax.Array, scales: jax.Array

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import take
+from multipolax._base.arrays import rough_size, take
 from multipolax._base.modes import conjugate_harmonics, is_odd_in_z, powers_of_i
+from multipolax._base.nans import substitute
 from multipolax._base.record import pytree
 from multipolax._base.types import Array
 from multipolax._operators.fields.plane_waves import normalised
@@ -15,6 +16,10 @@ from multipolax.scattering._layers.response import Known, Response, Tangential, 
 from multipolax.scattering._layers.stack import Level, Stack
 from multipolax.scattering._quantities import Quantity
 
+# A wave at grazing incidence gets this cosine. Its results are smooth on either side of 90°, so
+# they and their one-sided derivatives are then the limits to about this much.
+_LEAST_COSINE = {"float64": 1e-8, "float32": 1e-6}
+
 
 def travels_upward(direction: Array) -> Array:
     """An evanescent wave travels the way that it decays."""
@@ -23,9 +28,12 @@ def travels_upward(direction: Array) -> Array:
 
 def incidence(stack: Stack, direction: Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """q, and the index and w² of the medium that the wave comes from: the last, if it goes up."""
-    index = jnp.where(travels_upward(direction), stack.indices[-1], stack.indices[0])
-    wavevector = index * normalised(direction)
-    return wavevector[:2], (index, wavevector[2] ** 2)
+    upward, unit = travels_upward(direction), normalised(direction)
+    index = jnp.where(upward, stack.indices[-1], stack.indices[0])
+    least = _LEAST_COSINE[unit.real.dtype.name]
+    grazing = jnp.where(upward, least, -least).astype(unit.dtype)
+    cosine = substitute(unit[2], rough_size(unit[2]) > least, grazing)
+    return index * unit[:2], (index, (index * cosine) ** 2)
 
 
 @pytree

@@ -32,9 +32,6 @@ from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 from multipolax.scattering._sources.point_source import IncidentFromPoint, reciprocity_factors
 from multipolax.scattering._sources.protocol import IncidentWave
 
-# A plane wave whose direction has a smaller z component grazes the substrate.
-_GRAZING = 1e-6
-
 
 class Background(IncidentWave):
     """A subclass gives the expansion and the field of one illumination."""
@@ -122,12 +119,6 @@ class PlaneWaveBackground(OneSidedBackground):
 
     def field_of_one(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
         return jax.vmap(partial(self.layered(k).field, self.amplitude, quantity))(points)
-
-    def check(self, validity: Validity, k: Array) -> None:
-        validity.require(
-            abs(on_host(self.wave.direction)[..., 2]) > _GRAZING,
-            lambda at: f"{element('direction', at)} grazes the substrate: it must go up or down.",
-        )
 
     def incidence(self) -> tuple[jax.Array, jax.Array]:
         q, known = incidence(self.stack, self.wave.direction)

@@ -40,6 +40,8 @@ class Substrate:
     top: Array
     densities: Array | None
 
+    _exported_as = "multipolax.scattering._media.substrate.Substrate"
+
     @standard_promotion
     def __init__(
         self,

@@ -45,6 +45,8 @@ class Diffraction(NamedTuple):
     reflected: jax.Array
     transmitted: jax.Array
 
+    _exported_as = "multipolax.scattering._observables.diffraction.Diffraction"
+
 
 def listed_orders(max_order: int) -> np.ndarray:
     return np.array(list(product(range(-max_order, max_order + 1), repeat=2)))

@@ -35,8 +35,7 @@ def with_particles(
     state: SolvedCluster, quantity: Quantity, points: jax.Array, background: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:
     """Within a circumscribing sphere only the total field is known, and only for a sphere."""
-    radii = jnp.broadcast_to(state.particle.radius, len(state.cluster.positions))
-    location = state.arrangement.locate(radii, points)
+    location = state.arrangement.locate(outer_radii(state), points)
     is_outside = intrusion(points, location.centre, location.radius) <= 0
     field = of_multipoles(state, quantity, state.scattered, points)
     if background is None:
@@ -45,14 +44,19 @@ def with_particles(
     return field, is_outside | ~is_opaque
 
 
+def outer_radii(state: SolvedCluster) -> jax.Array:
+    """Those from which each particle's multipoles give its field, [particle]."""
+    radii = state.particle.interior.limit_of_outer_field(state.particle.radius)
+    return jnp.broadcast_to(radii, len(state.cluster.positions))
+
+
 def of_multipoles(
     state: SolvedCluster, quantity: Quantity, scattered: jax.Array, points: jax.Array
 ) -> jax.Array:
     """(*points, ..., components). Inside a circumscribing sphere it is finite but means nothing."""
     cluster, medium, arrangement = state.cluster, state.medium, state.arrangement
-    radii = jnp.broadcast_to(state.particle.radius, len(cluster.positions))
     components = cartesian_components(quantity, cluster, scattered, state.material)
-    direct = medium.direct_field(arrangement.sum(), cluster, radii, components, points)
+    direct = medium.direct_field(arrangement.sum(), cluster, outer_radii(state), components, points)
     return direct + medium.reflected_field(
         quantity, arrangement.spectrum(), cluster, scattered, points
     )

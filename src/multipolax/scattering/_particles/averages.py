@@ -25,6 +25,8 @@ class CrossSections(NamedTuple):
     scattering: jax.Array
     absorption: jax.Array
 
+    _exported_as = "multipolax.scattering._particles.averages.CrossSections"
+
 
 @jax.jit
 def finite_part(particle: Particle, valid: Array) -> tuple[Particle, Array]:

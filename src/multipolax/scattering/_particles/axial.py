@@ -26,6 +26,8 @@ from multipolax.scattering._particles.protocol import Particle
 class AxialParticle(Particle):
     """Its values are (..., m, P, degrees, P, degrees), and zero for degrees below m."""
 
+    _exported_as = "multipolax.scattering._particles.axial.AxialParticle"
+
     @classmethod
     def of_sphere(cls, sphere: Particle) -> Self:
         """For one that is not chiral."""

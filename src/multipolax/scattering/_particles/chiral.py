@@ -18,6 +18,8 @@ class ChiralParticle(Particle):
 
     isotropic = True
 
+    _exported_as = "multipolax.scattering._particles.chiral.ChiralParticle"
+
     def scatter(self, exciting: jax.Array) -> jax.Array:
         return (per_mode(self.values) * exciting[..., None, :, :]).sum(-2)
 

@@ -35,6 +35,8 @@ class CloseParticle(AxialParticle):
     turned: bool = static()  # whether any may be other than upright
     has_others: bool = static()
 
+    _exported_as = "multipolax.scattering._particles.close.CloseParticle"
+
     @classmethod
     def of_body(
         cls,

@@ -22,6 +22,8 @@ from multipolax.scattering._particles.protocol import Particle
 class DenseParticle(Particle):
     """Its values are (..., P, modes, P, modes), from degree 0 for sound and 1 for light."""
 
+    _exported_as = "multipolax.scattering._particles.dense.DenseParticle"
+
     def scatter(self, exciting: jax.Array) -> jax.Array:
         first = int(self.vector)
         side, size = self.values.shape[-2:], prod(self.values.shape[-2:])

@@ -19,6 +19,8 @@ class DiagonalParticle(Particle):
 
     isotropic = True
 
+    _exported_as = "multipolax.scattering._particles.diagonal.DiagonalParticle"
+
     def scatter(self, exciting: jax.Array) -> jax.Array:
         return per_mode(self.values) * exciting
 

@@ -11,6 +11,9 @@ from multipolax._base.types import Array, Shape
 
 # Fewer are filled up with layers of no thickness, so that all spheres have equal shapes for `cond`.
 _LEAST_LAYERS = 8
+# The outer field is continued this far into an impenetrable sphere, over its radius, so that points
+# on its surface may have rounded coordinates.
+_CONTINUED_DEPTH = 3e-3
 
 
 @pytree
@@ -29,6 +32,8 @@ class Interior:
     # 0 if the layers only describe the material, for a file: that of a body is then one layer.
     has_field: Array
 
+    _exported_as = "multipolax.scattering._particles.interior.Interior"
+
     @property
     def reach(self) -> jax.Array:
         """The radius up to which the field is known."""
@@ -43,6 +48,10 @@ class Interior:
     def radii_or(self, radius: jax.Array) -> jax.Array:
         """Those of the layers; where there are none, a radius that keeps their formulas finite."""
         return jnp.where(self.has_layers[..., None], self.radii, radius[..., None])
+
+    def limit_of_outer_field(self, radius: jax.Array) -> jax.Array:
+        """The least distance from the centre at which a point gets the outer field."""
+        return radius - _CONTINUED_DEPTH * self.wall_radius
 
     def with_layers(self, count: int) -> "Interior":
         """The last one repeated."""

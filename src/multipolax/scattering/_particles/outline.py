@@ -31,6 +31,8 @@ class Outline:
     orientation: Array  # (..., 3, 3), from its own frame
     numbers: Array  # (..., 4): the place of its shape in `SIZES`, and its sizes
 
+    _exported_as = "multipolax.scattering._particles.outline.Outline"
+
     @classmethod
     def upright(cls, batch: Shape, shape: str = "unknown", sizes: Array | None = None) -> Self:
         real = jax.dtypes.canonicalize_dtype(float)

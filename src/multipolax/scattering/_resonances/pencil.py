@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from multipolax._base.arrays import matmul
 
@@ -17,6 +18,9 @@ from multipolax._base.arrays import matmul
 NODES_PER_COLUMN = 6
 # Where a column of the pencil that holds only noise gets its pole.
 _NOWHERE = 1e3
+# The smallest singular value of a Hankel matrix of noise is about a sixth of the largest. This
+# factor covers that, and keeps the noise of a rescaled component well below tol.
+_NOISE_MARGIN = 30
 
 
 class Candidates(NamedTuple):
@@ -30,14 +34,43 @@ def roots_of_unity(count: int) -> np.ndarray:
     return np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
 
 
+def moments_of(values: jax.Array, count: int) -> jax.Array:
+    """The means of z^(p+1)·values over the nodes, for p < count: [p, component]."""
+    powers = roots_of_unity(len(values)) ** np.arange(1, count + 1)[:, None] / len(values)
+    return matmul(powers.astype(values.dtype), values)
+
+
+@jax.jit
+def overall_scale(values: jax.Array) -> jax.Array:
+    """The root mean square over the nodes of the norm of [node, component]; 1 if that is zero."""
+    largest = jnp.abs(values).max()
+    norm = largest * jnp.linalg.norm(values / jnp.where(largest > 0, largest, 1))
+    return jnp.where(largest > 0, norm / len(values) ** 0.5, 1)
+
+
+@jax.jit
+def component_scales(values: jax.Array, tol: jax.Array) -> jax.Array:
+    """Divisors that bring each component of [node, component] to one size, and all to unit norm.
+
+    A component is magnified only as far as its noise stays below `tol`, so one that vanishes by
+    symmetry stays small. Its noise is the smallest singular value of its own Hankel matrix.
+    """
+    columns, sizes = len(values) // NODES_PER_COLUMN, jnp.abs(values).max(0)
+    moments = moments_of(values / jnp.where(sizes > 0, sizes, 1), 3 * columns)
+    hankel = np.add.outer(np.arange(2 * columns), np.arange(columns))
+    noise = lax.map(lambda each: jnp.linalg.svd(each[hankel], compute_uv=False)[-1], moments.T)
+    excess = jnp.maximum(_NOISE_MARGIN * len(sizes) ** 0.5 * noise / tol, 1)
+    scales = jnp.where(sizes > 0, jnp.minimum(excess * sizes, sizes.max()), overall_scale(values))
+    return scales * overall_scale(values / scales)
+
+
 @jax.jit
 def candidates(values: jax.Array, tol: jax.Array) -> Candidates:
     """From [node, component] of unit norm. What is weaker than `tol` counts as noise."""
     nodes, columns = len(values), len(values) // NODES_PER_COLUMN
     if values.shape[1] > nodes:
         values = jnp.linalg.qr(values.T, mode="r").T
-    powers = roots_of_unity(nodes) ** np.arange(1, 2 * columns + 1)[:, None] / nodes
-    moments = matmul(powers.astype(values.dtype), values)
+    moments = moments_of(values, 2 * columns)
     hankel = moments[np.add.outer(np.arange(columns), np.arange(columns + 1))].mT.reshape(
         -1, columns + 1
     )

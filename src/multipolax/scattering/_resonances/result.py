@@ -20,3 +20,5 @@ class Resonances(NamedTuple):
     k: jax.Array
     residues: jax.Array
     quality: jax.Array
+
+    _exported_as = "multipolax.scattering._resonances.result.Resonances"

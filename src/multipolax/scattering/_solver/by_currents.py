@@ -82,7 +82,9 @@ class ByCurrents(Scheme):
         )
 
         accuracy = coupling.accuracy()
-        has_room = jnp.ones((), bool) if coupling.neighbours is None else coupling.neighbours.fits
+        has_room, is_crowded = jnp.ones((), bool), jnp.zeros((), bool)
+        if coupling.neighbours is not None:
+            has_room, is_crowded = coupling.neighbours.fits, coupling.neighbours.is_crowded
         valid = is_valid & accuracy.accurate & has_room & wave_is_valid
         system = System(coupling, cast(Particle, response))
         goal = goal._replace(solver=Iterative)  # its unknowns are no multipoles to precondition
@@ -109,6 +111,7 @@ class ByCurrents(Scheme):
             exchanged=_exchanged(scene, coupling, currents[0]),
             error=error,
             has_room=has_room,
+            is_crowded=is_crowded,
         )
         return solution_of(state, report.residual, report.steps)
 

@@ -56,8 +56,8 @@ _MOST_DIRECT_IN_SURROUNDINGS = 1500
 _LEAST_FOR_A_WARNING = 1000
 # Arrays of the size of the matrix that a direct solve holds at its peak.
 _DIRECT_COPIES = 4
-# "auto" leaves most of the memory to the rest of the program.
-_AUTO_MEMORY_FRACTION = 1 / 4
+# "auto" leaves most of the memory to the rest of the program, and half if GMRES has failed.
+_AUTO_MEMORY_FRACTION, _FALLBACK_FRACTION = 1 / 4, 1 / 2
 
 
 class Request(NamedTuple):
@@ -75,10 +75,6 @@ class Request(NamedTuple):
     def unknowns(self) -> int:
         return self.size * mode_count(self.particle.lmax) * (1 + self.particle.vector)
 
-    @property
-    def direct_bytes(self) -> int:
-        return _DIRECT_COPIES * complex_bytes((self.unknowns, self.unknowns))
-
 
 def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arrangement, str]:
     """The arrangement with the sum of a method, and the method that "auto" stands for."""
@@ -92,7 +88,7 @@ def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arr
         return _in_tree(arrangement, request, tree, None), "fmm"
     method = _fastest(arrangement, request) if method == "auto" else method
     if method == "direct" and (request.size > 1 or not _is_free(arrangement, request)):
-        _require_room_for_direct(request)
+        _require_room_for_direct(arrangement, request)
     if isinstance(arrangement, Finite):  # a lattice has only one sum
         arrangement = METHODS[method](arrangement, request)
     return arrangement, method
@@ -176,13 +172,31 @@ def _require_compatible(arrangement: Arrangement, method: str, request: Request)
         raise ValueError(f'A tree serves method="fmm", but the method is "{method}".')
 
 
-def _require_room_for_direct(request: Request) -> None:
-    if request.direct_bytes > device_bytes():
+def _direct_systems(arrangement: Arrangement, request: Request) -> tuple[int, int]:
+    """How many systems a direct solve factors, and the unknowns of each."""
+    if not _is_a_dimer(arrangement, request):
+        return 1, request.unknowns
+    orders = request.particle.lmax + 1
+    return orders, request.unknowns // orders
+
+
+def _direct_bytes(arrangement: Arrangement, request: Request) -> int:
+    systems, unknowns = _direct_systems(arrangement, request)
+    return _DIRECT_COPIES * complex_bytes((systems, unknowns, unknowns))
+
+
+def _require_room_for_direct(arrangement: Arrangement, request: Request) -> None:
+    if (needed := _direct_bytes(arrangement, request)) > device_bytes():
         raise ValueError(
-            f"A direct solve of {request.unknowns} unknowns needs "
-            f"{request.direct_bytes / 1e9:.3g} GB, but the device has "
-            f'{device_bytes() / 1e9:.3g} GB. Use method="iterative".'
+            f"A direct solve of {request.unknowns} unknowns needs {needed / 1e9:.3g} GB, but the "
+            f'device has {device_bytes() / 1e9:.3g} GB. Use method="iterative".'
         )
+
+
+def can_fall_back_to_lu(arrangement: Arrangement, request: Request) -> bool:
+    """Whether "auto" may repeat by LU a solve that GMRES has failed."""
+    is_allowed = request.mesh is None and request.tree is None
+    return is_allowed and _direct_bytes(arrangement, request) < _FALLBACK_FRACTION * device_bytes()
 
 
 def _fastest(arrangement: Arrangement, request: Request) -> str:
@@ -195,7 +209,7 @@ def _fastest(arrangement: Arrangement, request: Request) -> str:
         return "iterative"
     if isinstance(arrangement, OnGrid):
         return "fft"
-    return "direct" if _direct_is_faster(request) else "iterative"
+    return "direct" if _direct_is_faster(arrangement, request) else "iterative"
 
 
 def _tree_if_faster(arrangement: Arrangement, request: Request) -> ParticleTree | None:
@@ -214,9 +228,11 @@ def _tree_if_faster(arrangement: Arrangement, request: Request) -> ParticleTree 
     return tree if pairs < _TREE_GAIN * request.size**2 else None
 
 
-def _direct_is_faster(request: Request) -> bool:
-    fits = request.direct_bytes < _AUTO_MEMORY_FRACTION * device_bytes()
-    return fits and _seconds_for_lu(request.unknowns) < _USUAL_STEPS * _seconds_for_a_step(request)
+def _direct_is_faster(arrangement: Arrangement, request: Request) -> bool:
+    fits = _direct_bytes(arrangement, request) < _AUTO_MEMORY_FRACTION * device_bytes()
+    systems, unknowns = _direct_systems(arrangement, request)
+    seconds = systems * _seconds_for_lu(unknowns)
+    return fits and seconds < _USUAL_STEPS * _seconds_for_a_step(request)
 
 
 def _preconditioner_pays(request: Request) -> bool:

@@ -38,7 +38,8 @@ class Preconditioned(Iterative):
         given = field[..., low]
         rows = given.reshape(len(field), -1).astype(np.complex64)
         solved = lu.solved(self.factors, transposed, rows).reshape(given.shape)
-        return field.at[..., low].set(jnp.where(jnp.isfinite(solved), solved, given))
+        solved = jnp.where(jnp.isfinite(solved), solved, given)
+        return jnp.concatenate([field[..., : low.start], solved, field[..., low.stop :]], -1)
 
 
 def _dipole_columns(particle: Particle) -> jax.Array:

@@ -22,6 +22,7 @@ from multipolax.fmm._particles import Tree
 from multipolax.scattering._arrangements.grid import Grid
 from multipolax.scattering._arrangements.kinds import checked_arrangement
 from multipolax.scattering._arrangements.lattice import Lattice
+from multipolax.scattering._arrangements.protocol import Arrangement
 from multipolax.scattering._media.kinds import checked_medium
 from multipolax.scattering._media.substrate import Substrate
 from multipolax.scattering._observables.solution import (
@@ -32,7 +33,13 @@ from multipolax.scattering._observables.solution import (
 from multipolax.scattering._particles.host_k import require_one_k
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._particles.tmatrix import TMatrix, has_one_host, particle_of
-from multipolax.scattering._solver.choice import Request, SolverMethod, choose, solver_for
+from multipolax.scattering._solver.choice import (
+    Request,
+    SolverMethod,
+    can_fall_back_to_lu,
+    choose,
+    solver_for,
+)
 from multipolax.scattering._solver.problem import Problem, scheme_of, solved
 from multipolax.scattering._sources.beam import GaussianBeam
 from multipolax.scattering._sources.kinds import Superposition, checked_wave
@@ -42,6 +49,7 @@ from multipolax.scattering._sources.protocol import IncidentWave, Targets
 
 # The default residuals: some way above rounding in either precision.
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-5}
+_DEFAULT_MAX_STEPS = 1000
 
 
 @public
@@ -52,7 +60,7 @@ def solve(
     *,
     method: SolverMethod = "auto",
     tol: float | None = None,
-    max_steps: int = 1000,
+    max_steps: int = _DEFAULT_MAX_STEPS,
     mesh: Mesh | None = None,
     tree: Tree | None = None,
     guess: Solution | None = None,
@@ -107,16 +115,36 @@ def solve(
     earlier = None if guess is None else _checked_guess(guess, wave, particle, count)
     illuminations, reflects = prod(wave.batch_shape), substrate is not None
     request = Request(particle, count, illuminations, reflects, mesh, tree, tolerance)
-    arrangement, chosen = choose(arrangement, scheme.method(method, mesh, tree), request)
-    solver = solver_for(arrangement, chosen, request)
+    planned, chosen = choose(arrangement, scheme.method(method, mesh, tree), request)
 
-    medium.check(of_cluster, k, particle.vector, arrangement.periodic)
-    arrangement.check(of_cluster, spheres, wave)
+    medium.check(of_cluster, k, particle.vector, planned.periodic)
+    planned.check(of_cluster, spheres, wave)
     medium.background(wave).check(of_wave, k)
 
-    problem = Problem(arrangement, medium, particle, wave, of_cluster.valid, of_wave.valid, earlier)
-    solution = solved(solver, one_host, problem, tolerance, step_limit)
+    def solved_by(planned: Arrangement, method: str) -> Solution:
+        validities = of_cluster.valid, of_wave.valid
+        problem = Problem(planned, medium, particle, wave, *validities, earlier)
+        solver = solver_for(planned, method, request)
+        return solved(solver, one_host, problem, tolerance, step_limit)
+
+    solution = solved_by(planned, chosen)
+    may_change = scheme.method(method, mesh, tree) == "auto" and chosen != "direct"
+    if (
+        may_change
+        and _has_stalled(solution, step_limit)
+        and can_fall_back_to_lu(arrangement, request)
+    ):
+        planned, chosen = choose(arrangement, "direct", request)
+        solution = solved_by(planned, chosen)
     return _if_converged(solution, chosen, tolerance, step_limit)
+
+
+def _has_stalled(solution: Solution, max_steps: Array | int) -> bool:
+    """Whether GMRES is known to have failed on valid input, with at least its default steps."""
+    converged, residual = on_host(solution.converged), on_host(solution.residual)
+    if is_traced((converged, residual, max_steps)):
+        return False
+    return bool(max_steps >= _DEFAULT_MAX_STEPS and (~converged & np.isfinite(residual)).any())
 
 
 def _checked_guess(

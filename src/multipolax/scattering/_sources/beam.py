@@ -69,6 +69,8 @@ class GaussianBeam:
     waist: Array
     focus: Array
 
+    _exported_as = "multipolax.scattering._sources.beam.GaussianBeam"
+
     @standard_promotion
     def __init__(
         self,

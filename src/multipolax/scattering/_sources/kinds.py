@@ -39,6 +39,8 @@ class Superposition:
     waves: PlaneWave | GaussianBeam | PointSource | Dipole | Superposition
     amplitudes: Array
 
+    _exported_as = "multipolax.scattering._sources.kinds.Superposition"
+
     @standard_promotion
     def __init__(
         self,

@@ -35,6 +35,8 @@ class PointSource:
 
     position: Array
 
+    _exported_as = "multipolax.scattering._sources.point_source.PointSource"
+
     @standard_promotion
     def __init__(self, position: ArrayLike) -> None:
         set_fields(self, position=arguments.real_array("position", position, 3))
@@ -50,6 +52,8 @@ class Dipole:
 
     position: Array
     moment: Array
+
+    _exported_as = "multipolax.scattering._sources.point_source.Dipole"
 
     @standard_promotion
     def __init__(self, position: ArrayLike, moment: ArrayLike) -> None:
@@ -116,7 +120,8 @@ def checked_point_source(
         lambda at, depths: (
             f"{element('The source', at)} lies inside the circumscribing sphere of particle "
             f"{np.argmax(depths[at])}, where its expansion diverges. "
-            f"Move it out by {depths[at].max():.3g}, or build a body with close=True."
+            f"Move it out by {depths[at].max():.3g}. No source may lie inside a particle, but one "
+            "may come up to the surface of a spheroid or a cylinder that is built with close=True."
         ),
         depths,
     )

@@ -27,6 +27,8 @@ class Sites:
     shape: tuple[int, ...] = static()
     mask: bytes = static()
 
+    _exported_as = "multipolax.scattering._sums.convolution.Sites"
+
     def __repr__(self) -> str:
         return f"Sites(shape={self.shape})"
 
@@ -118,12 +120,10 @@ def convolve(sites: Sites, kernel: Kernel, exponents: jax.Array, coeffs: jax.Arr
         change = balancing.extended(kernel.exponents - exponents, degree_of(values))
         return values * per_mode(power_of_two(change))[:, None]
 
-    field = jnp.zeros_like(coeffs, shape=(sites.occupied.size, *coeffs.shape[1:]))
-    field = (
-        field.at[occupied]
-        .set(rebalanced(coeffs), unique_indices=True)
-        .reshape(*sites.shape, *coeffs.shape[1:])
-    )
+    # A gather, since on a GPU XLA would scatter complex128 numbers one by one.
+    last_particle = np.maximum(np.cumsum(sites.occupied, dtype=np.int32) - 1, 0)
+    field = take(rebalanced(coeffs), last_particle.reshape(sites.shape), 0)
+    field = jnp.where(sites.occupied[..., None, None], field, 0)
     for axis in axes:  # one axis at a time, so that no line of mere padding is transformed
         field = jnp.fft.fft(field, 2 * sites.shape[axis], axis)
 

@@ -40,6 +40,8 @@ class Cylinder:
     radius: Array
     height: Array
 
+    _exported_as = "multipolax.scattering._particles.shapes.cylinder.Cylinder"
+
     @standard_promotion
     def __init__(self, radius: ArrayLike, height: ArrayLike) -> None:
         set_fields(

@@ -61,6 +61,8 @@ class Spheroid:
     equatorial: Array
     polar: Array
 
+    _exported_as = "multipolax.scattering._particles.shapes.spheroid.Spheroid"
+
     @standard_promotion
     def __init__(self, equatorial: ArrayLike, polar: ArrayLike) -> None:
         set_fields(

@@ -1,0 +1,21 @@
+"""The `vmap` rules of the package's own primitives."""
+
+from collections.abc import Callable
+
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+
+
+def register_batching_rule(primitive: Primitive, rule: Callable[..., tuple]) -> None:
+    """`rule(operands, axes, **parameters)` gives the results and their mapped axes.
+
+    It is called only if some operand is mapped.
+    """
+
+    def batched(axis_data: object, operands: tuple, axes: tuple, **parameters: object) -> tuple:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **parameters)
+        results = primitive.bind(*operands, **parameters)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batched

@@ -1,0 +1,47 @@
+"""Programs that a release stored with `jax.export` still load, and take today's objects."""
+
+import jax
+import numpy as np
+
+import exported
+import multipolax as mx
+from multipolax import scattering
+from support import assert_close
+
+FOLDER = exported.DATA / "exported-1069c7a"
+
+
+def stored(name):
+    return jax.export.deserialize(bytearray((FOLDER / f"{name}.bin").read_bytes())).call
+
+
+def test_a_solve_with_a_tmatrix_among_its_arguments():
+    given = exported.pair_of_spheres()
+    sections = stored("extinction")(*given)
+    assert isinstance(sections, scattering.CrossSections)
+    assert_close(sections, exported.extinction(*given), 1e-9)
+
+
+def test_every_public_type_keeps_its_name_and_its_leaves():
+    objects = exported.every_public_type()
+    results = stored("doubled")(objects)
+    assert jax.tree.structure(results) == jax.tree.structure(objects)
+    with np.load(FOLDER / "leaves.npz") as released:
+        for leaf, expected in zip(jax.tree.leaves(results), released.values(), strict=True):
+            np.testing.assert_allclose(leaf, 2 * expected, rtol=1e-6, atol=1e-12)
+
+
+def test_no_stored_name_follows_from_the_path_of_a_module():
+    """A close body and a `Converged` are new to `jax.export`."""
+    ball = jax.eval_shape(
+        lambda: scattering.soft_body(1.0, scattering.Spheroid(0.5, 0.5), lmax=0, close=True)
+    )
+    objects = [ball, mx.converge_lmax(lambda _: 1.0, tol=0.1), *exported.every_public_type()]
+    program = jax.export.export(jax.jit(lambda given: given))(objects)
+    assert jax.export.deserialize(program.serialize()).out_tree == program.out_tree
+    nodes = [jax.tree.structure(objects)]
+    for node in nodes:
+        nodes += node.children()
+    kinds = {node.node_data()[0] for node in nodes if node.node_data()} - {list, type(None)}
+    unnamed = [kind for kind in kinds if "_exported_as" not in vars(kind)]
+    assert all(issubclass(kind, tuple) for kind in unnamed)  # whose names are removed once read
