@@ -23,6 +23,23 @@ def test_gold_passes_through_johnson_and_christys_rows_smoothly():
     assert "<" not in gold.reference
 
 
+def test_a_k_below_zero_by_rounding_is_zero():
+    """This entry lists one of −3e-17."""
+    sulfide = materials.load("main/CdS/Treharne", length_unit="nm")
+    assert abs(sulfide(np.linspace(*sulfide.range, 3000)).imag.min()) < 1e-16
+
+
+def test_a_reference_in_markdown_becomes_text(tmp_path):
+    (tmp_path / "a.yml").write_text(
+        "REFERENCES: |\n  A. Author. Title.\n"
+        "  [*J. Opt.* **6**, _43_ (1972)](https://doi.org/10.1016/0022(81)9_1)\n"
+        "  *n_o is fitted, **not measured\n"
+        "DATA:\n  - type: tabulated n\n    data: 0.5 1.5\n"
+    )
+    expected = "A. Author. Title. J. Opt. 6, 43 (1972) *n_o is fitted, **not measured"
+    assert materials.read(tmp_path / "a.yml", length_unit="nm").reference == expected
+
+
 def test_schotts_glass_has_its_catalogue_index_and_takes_complex_wavelengths():
     glass = materials.load("specs/SCHOTT-optical/N-BK7", length_unit="m")
     d, f, c = glass(np.array([587.5618e-9, 486.1327e-9, 656.2725e-9]))

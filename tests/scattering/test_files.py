@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pytest
 import treams
@@ -307,6 +308,36 @@ def test_shape_shells_and_material_last_through_reading_and_writing(particle, ex
         mx.io.write_tmat(path, particle, length_unit="nm", host_index=2.0)
         assert_same_scatterer(scatterer_in(path), expected)
         particle = mx.io.read_tmat(path, length_unit="nm")
+
+
+@pytest.mark.parametrize(
+    "material",
+    [
+        {"relative_permittivity": (0.1 + 4j) ** 2},
+        {"refractive_index": 0.1 + 4j},
+        {"refractive_index": 0.1 + 4j, "relative_impedance": 1 / (0.1 + 4j)},
+        {},
+    ],
+)
+@pytest.mark.parametrize("permeability", [1, 1.2])
+def test_gold_in_water_stays_gold_in_water(path, material, permeability):
+    with h5py.File(path, "r+") as file:
+        file["embedding/relative_permeability"] = permeability
+        for name, value in material.items():
+            file[f"scatterer/material/{name}"] = value
+    for _ in range(2):
+        particle = jax.jit(lambda given: given)(read_tmat(path, length_unit="nm"))
+        write_tmat(path, particle, length_unit="nm")
+    with h5py.File(path) as file:
+        assert_close(2 * np.pi / file["angular_vacuum_wavenumber"][()], WAVELENGTHS)
+        assert_close(file["embedding/relative_permittivity"][()], [HOST**2] * 2)
+        assert_close(file["embedding/relative_permeability"][()], [permeability] * 2)
+        assert ("scatterer/material" in file) == bool(material)
+        if material:
+            assert_close(
+                file["scatterer/material/relative_permittivity"][()], [(0.1 + 4j) ** 2] * 2
+            )
+            assert_close(file["scatterer/material/relative_permeability"][()], [1, 1])
 
 
 def test_a_shape_that_we_cannot_compute_lasts_too_and_has_no_inner_field(tmp_path):

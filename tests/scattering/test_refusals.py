@@ -21,6 +21,11 @@ def mie(k=1.0):
     return scattering.mie_sphere(k, 1.0, 1.5, lmax=1)
 
 
+def ball(lmax):
+    return scattering.soft_sphere(1.0, 1.0, lmax=lmax)
+
+
+UP, DISC = PlaneWave([0, 0, 1]), scattering.Cylinder(1.0, 1.0)
 REFUSALS = [
     (lambda: solve(ROW * [[1], [1], [0.7]]), "particles 1 and 2 overlap"),
     (lambda: solve(Grid((2, 1, 1), 1.5)), "overlap"),
@@ -49,6 +54,18 @@ REFUSALS = [
     (lambda: mie(1 + 0.1j).average_cross_sections(), "lossless"),
     (lambda: TMatrix(np.ones((4, 3)), 1.0, 1.0), "shape"),
     (lambda: scattering.layered_sphere(1.0, [2, 1], [2, 3], lmax=1), "core first"),
+    (lambda: solve(incident=PointSource([3, 0, 0.9])), "No source may lie inside"),
+    (lambda: Grid((10**4,) * 3, 1.0), "sites is 1,000,000,000,000"),
+    (lambda: Grid((300,) * 3, 1.0), "particles is 27,000,000"),
+    (lambda: solve(np.broadcast_to(ROW[0], (10**9, 3))), "particles is 1,000,000,000"),
+    (lambda: scattering.solve(ball(40), Grid((40,) * 3, 3.0), UP), "FFT of a grid|too large"),
+    (lambda: scattering.solve(ball(40), np.ones((10**7, 3)), UP), "10000000 particles at lmax 40"),
+    (lambda: scattering.Substrate(np.ones(10**5 + 1), np.ones(10**5)), "layers is 100,001"),
+    (lambda: scattering.layered_sphere(1.0, *np.ones((2, 10**5)), lmax=1), "layers is 100,000"),
+    (lambda: scattering.resonances(np.exp, 1, 1, nodes=10**9), "nodes is 1,000,000,000"),
+    (lambda: scattering.resonances(np.exp, 1, 1, count=10**8), "count is 100,000,000"),
+    (lambda: scattering.hard_body(1.0, DISC, lmax=60, close=True), "close=True is 60"),
+    (lambda: scattering.hard_body(1.0, DISC, lmax=1, resolution=10**6), "resolution is 1000000"),
     (lambda: Grid((2, 2), 1.0), "x, y and z"),
     (lambda: Grid((2, 1, 1), 1.0, np.zeros((2, 1, 1), bool)), "at least one"),
 ]
@@ -58,6 +75,13 @@ REFUSALS = [
 def test_refusal_names_its_cause(call, cause):
     with pytest.raises((ValueError, TypeError, RuntimeError, OverflowError), match=cause):
         call()
+
+
+@pytest.mark.parametrize("shape", [DISC, scattering.StarShape([3.0])])
+def test_a_resolution_beyond_the_memory_is_refused(shape, monkeypatch):
+    monkeypatch.setattr("multipolax._base.memory.device_bytes", lambda: 8e9)
+    with pytest.raises(ValueError, match="resolution 128 is too large"):
+        scattering.conducting_body(1.0, shape, lmax=20, resolution=128)
 
 
 def test_touching_spheres_and_surface_points_are_allowed():

@@ -16,6 +16,8 @@ MAX_DEGREE = 256
 MAX_DENSE_DEGREE = 128
 # A lone sphere takes time and memory linear in its degree. This is the highest that is tested.
 MAX_SPHERE_DEGREE = 20_000
+# Of a substrate or of a sphere, and of one solve. The memory may set lower limits.
+MAX_LAYERS, MAX_PARTICLES = 10_000, 10**7
 
 Choice = TypeVar("Choice", bound=str | int)
 

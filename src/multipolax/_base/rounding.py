@@ -6,6 +6,7 @@ from multipolax._base.types import Array
 
 # In units of the last place.
 _OF_A_FORMULA, _OF_A_SOLVE = 16, 1000
+_MOST_CANCELLED = 1e-3
 
 
 def rounding_error(like: Array) -> float:
@@ -16,3 +17,8 @@ def rounding_error(like: Array) -> float:
 def accumulated_error(like: Array) -> float:
     """That of a long sum or of a linear solve."""
     return _OF_A_SOLVE * float(jnp.finfo(like.dtype).eps)
+
+
+def keeps_its_digits(value: Array, error: Array) -> Array:
+    """Whether a result that is a difference of larger terms is still right to 1e-3."""
+    return error <= _MOST_CANCELLED * abs(value)

@@ -1,6 +1,7 @@
 """The host of a tmat.h5 file, which the format gives by its permittivity and permeability."""
 
 import warnings
+from collections.abc import Callable, Container
 from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from multipolax._base.types import ArrayLike
 from multipolax.io._hdf5 import numbers, per_frequency
+from multipolax.scattering._particles.interior import Interior, interior_of
+from multipolax.scattering._particles.protocol import Particle
 
 if TYPE_CHECKING:
     import h5py
@@ -30,8 +33,46 @@ def refractive_index(permittivity: np.ndarray, permeability: np.ndarray) -> np.n
     return root(permittivity) * root(permeability)
 
 
-def host_to_write(k: np.ndarray, index: ArrayLike | None, permeability: ArrayLike | None) -> Host:
+def with_host(interior: Interior, host: Host) -> Interior:
+    """That of a particle from a file, with its host recorded as `Interior` describes."""
+    if (
+        np.all((host.permittivity == 1) & (host.permeability == 1))
+        or host.vacuum_wavenumber.imag.any()
+    ):
+        return interior
+    vacuum = 0, 1 / refractive_index(host.permittivity, host.permeability), 1 / host.permeability
+    shells = np.flatnonzero(
+        np.diff(interior.radii, prepend=0).reshape(-1, interior.radii.shape[-1]).any(0)
+    )
+    batch = np.shape(interior.has_field)
+    layers = (
+        np.concatenate([np.broadcast_to(core, batch)[..., None], each[..., shells]], -1)
+        for core, each in zip(
+            vacuum, (interior.radii, interior.indices, interior.weights), strict=True
+        )
+    )
+    return interior_of(batch, *layers, chirality=interior.chirality, has_field=interior.has_field)
+
+
+def _recorded_host(interior: Interior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether a particle came from a file with a host, and that host's index and permeability."""
+    radius, index, weight = (
+        np.asarray(each)[..., 0] for each in (interior.radii, interior.indices, interior.weights)
+    )
+    is_known = (
+        (radius == 0) & (np.asarray(interior.chiral_radius) == 0) & ((index != 1) | (weight != 1))
+    )
+    return is_known, 1 / index.astype(complex), 1 / weight.astype(complex)
+
+
+def host_to_write(
+    particle: Particle, index: ArrayLike | None, permeability: ArrayLike | None
+) -> Host:
     """Split the host's wavenumber, such that reading the file gives it back."""
+    k, (is_known, known_index, known_permeability) = (
+        np.asarray(particle.k),
+        _recorded_host(particle.interior),
+    )
     rounding = max(1e-9, 8 * np.finfo(k.dtype).eps)
     k = k.astype(complex)
 
@@ -43,17 +84,23 @@ def host_to_write(k: np.ndarray, index: ArrayLike | None, permeability: ArrayLik
             )
         return values
 
-    if index is None and not k.real.all():
+    if index is None and not (is_known | (k.real != 0)).all():
         raise ValueError(f"The wavenumber {k} has no real part, so host_index must be given.")
-    n = k / abs(k.real) if index is None else material("host_index", index)
+    if index is None:
+        n = np.where(is_known, known_index, k / np.where(is_known, 1, abs(k.real)))
+    else:
+        n = material("host_index", index)
     vacuum = k / n
     if not np.all(abs(vacuum.imag) < rounding * vacuum.real):
         raise ValueError(
             f"k/host_index must be the real, positive vacuum wavenumber, but is {vacuum}."
         )
-    mu = material(
-        "host_permeability", np.where(n.real < 0, -1, 1) if permeability is None else permeability
-    )
+    if permeability is None:
+        is_same_host = is_known & np.isclose(n, known_index, rtol=rounding, atol=0)
+        permeability = np.where(n.real < 0, -1, 1)
+        if is_same_host.any():
+            permeability = np.where(is_same_host, known_permeability, permeability)
+    mu = material("host_permeability", permeability)
     epsilon = n * n / mu
     if not np.allclose(refractive_index(epsilon, mu), n, rtol=rounding, atol=0):
         raise ValueError(
@@ -72,7 +119,7 @@ def read_host(file: "h5py.File", vacuum_wavenumber: np.ndarray) -> tuple[Host, n
         values = numbers(file, path, prod(batch)) if path in file else np.array(default, complex)
         return per_frequency(f"/{path}", values, batch)
 
-    if parameter("chirality", 0).any() or parameter("chirality_parameter", 0).any():
+    if chirality_of(parameter).any():
         raise ValueError(
             "/embedding is chiral, so it has two wavenumbers. Only achiral hosts are supported."
         )
@@ -80,18 +127,38 @@ def read_host(file: "h5py.File", vacuum_wavenumber: np.ndarray) -> tuple[Host, n
         raise ValueError(
             "/embedding is bianisotropic. Only isotropic, reciprocal hosts are supported."
         )
-    if "embedding/relative_permittivity" not in file:
-        if "embedding/refractive_index" in file:
-            index = parameter("refractive_index", 1)
-            permeability = (
-                index * parameter("relative_impedance", 1)
-                if "embedding/relative_impedance" in file
-                else 1 + 0 * index
-            )
-            return Host(vacuum_wavenumber, index * index / permeability, permeability), index
+    names = list(file.get("embedding", ()))
+    if not has_material(names):
         warnings.warn(
             "The file gives no permittivity or index in /embedding; taking the vacuum's.",
             stacklevel=3,
         )
-    materials = parameter("relative_permittivity", 1), parameter("relative_permeability", 1)
-    return Host(vacuum_wavenumber, *materials), refractive_index(*materials)
+    permittivity, permeability, index = isotropic_material(names, parameter)
+    return Host(vacuum_wavenumber, permittivity, permeability), index
+
+
+def has_material(names: Container[str]) -> bool:
+    return "relative_permittivity" in names or "refractive_index" in names
+
+
+def chirality_of(parameter: Callable[[str, int], np.ndarray]) -> np.ndarray:
+    """Files have it under two names."""
+    first = parameter("chirality", 0)
+    return first if first.any() else parameter("chirality_parameter", 0)
+
+
+def isotropic_material(
+    names: Container[str], parameter: Callable[[str, int], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The permittivity, permeability and index of a group with datasets of these names.
+
+    `parameter` reads one, or gives its second argument if there is none.
+    """
+    permeability = parameter("relative_permeability", 1)
+    if "relative_permittivity" in names or "refractive_index" not in names:
+        permittivity = parameter("relative_permittivity", 1)
+        return permittivity, permeability, refractive_index(permittivity, permeability)
+    index = parameter("refractive_index", 1)
+    if "relative_impedance" in names:
+        permeability = index * parameter("relative_impedance", 1)
+    return index * index / permeability, permeability, index

@@ -7,7 +7,13 @@ import numpy as np
 
 from multipolax._base.types import Shape
 from multipolax.io._hdf5 import numbers
-from multipolax.io._host import Host, refractive_index
+from multipolax.io._host import (
+    Host,
+    chirality_of,
+    has_material,
+    isotropic_material,
+    refractive_index,
+)
 from multipolax.scattering._particles.interior import Interior, interior_of
 
 if TYPE_CHECKING:
@@ -52,18 +58,18 @@ def read_material(scatterer: "h5py.Group", host: Host, radii: np.ndarray, batch:
             return np.array([default], complex)
         values = numbers(group, name, prod(batch) * shells)
         if group[name].attrs.get("inner_dims", 0) or values.size not in (
+            1,
             shells,
             prod(batch) * shells,
         ):
             raise ValueError(f"{group[name].name} is not one number for each shell.")
         return values.reshape(*batch, shells) if values.size > shells else values.ravel()
 
-    if "relative_permittivity" not in group or "nonreciprocity" in group or "bianisotropy" in group:
-        raise ValueError(f"{group.name} is not given by a permittivity and a permeability.")
+    if not has_material(group) or parameter("nonreciprocity", 0).any() or "bianisotropy" in group:
+        raise ValueError(f"{group.name} is no isotropic, reciprocal material.")
     host_index = refractive_index(host.permittivity, host.permeability)[..., None]
-    permeability = parameter("relative_permeability", 1)
-    indices = refractive_index(parameter("relative_permittivity", 1), permeability) / host_index
-    chirality = parameter("chirality", 0) / host_index
+    _, permeability, index = isotropic_material(group, parameter)
+    indices, chirality = index / host_index, chirality_of(parameter) / host_index
     weights = permeability / host.permeability[..., None]
     if not (indices.all() and weights.all()) or (shells > 1 and chirality.any()):
         raise ValueError(f"{group.name} has a zero, or chiral shells.")

@@ -16,7 +16,7 @@ from multipolax._base.types import ArrayLike, Shape
 from multipolax._base.units import FREQUENCY_FORMS, decades
 from multipolax.io._geometry import circumscribing_radius, read_outline
 from multipolax.io._hdf5 import load_h5py, numbers, per_frequency, unit_of
-from multipolax.io._host import Host, read_host
+from multipolax.io._host import Host, read_host, with_host
 from multipolax.io._material import read_material
 from multipolax.io._matrix import read_matrix
 from multipolax.scattering import TMatrix
@@ -61,17 +61,18 @@ def _warn_of_units(path: str | os.PathLike, particle: TMatrix) -> None:
 
 
 def _described(file: h5py.File, tmatrix: TMatrix, host: Host, unit: int) -> TMatrix:
-    """With the shape and the material of a lone scatterer, as far as they are understood."""
+    """With its host, and the shape and material of a lone scatterer if they are understood."""
     names, particle = [each for each in file if each.startswith("scatterer")], particle_of(tmatrix)
-    if len(names) != 1:
-        return tmatrix
-    radius, scatterer = np.asarray(tmatrix.radius), file[names[0]]
-    shells = radius[..., None]
-    with suppress(ValueError, KeyError, TypeError):
-        outline, shells = read_outline(scatterer["geometry"], radius, unit)
-        particle = replace(particle, outline=outline)
-    with suppress(ValueError, KeyError, TypeError), np.errstate(all="ignore"):
-        particle = replace(particle, interior=read_material(scatterer, host, shells, radius.shape))
+    radius = np.asarray(tmatrix.radius)
+    if len(names) == 1:
+        scatterer, shells = file[names[0]], radius[..., None]
+        with suppress(ValueError, KeyError, TypeError):
+            outline, shells = read_outline(scatterer["geometry"], radius, unit)
+            particle = replace(particle, outline=outline)
+        with suppress(ValueError, KeyError, TypeError), np.errstate(all="ignore"):
+            interior = read_material(scatterer, host, shells, radius.shape)
+            particle = replace(particle, interior=interior)
+    particle = replace(particle, interior=with_host(particle.interior, host))
     return tmatrix_of(particle, one_k=radius.ndim == 0)
 
 

@@ -60,7 +60,8 @@ def write_tmat(
         tmatrix: An electromagnetic particle, or a one-dimensional batch over frequency.
         length_unit: The unit of its radius and of 1/k, such as `"nm"`.
         host_index: The host's refractive index, one or one for each frequency. The file stores the
-            vacuum wavenumber k/host_index; by default that is |Re k|.
+            vacuum wavenumber k/host_index. By default a particle from `read_tmat` keeps the host of
+            its file, and for any other the vacuum wavenumber is |Re k|.
         name: The file's `name` attribute.
         description: Its `description` attribute.
         host_permeability: The host's relative permeability, likewise; by default 1, or −1 if the
@@ -81,7 +82,7 @@ def write_tmat(
     matrix, radius = np.asarray(tmatrix.matrix, complex), np.asarray(tmatrix.radius, float)
     if not np.isfinite(matrix).all():
         raise ValueError("tmatrix holds NaN or infinity.")
-    host = host_to_write(np.asarray(particle.k), host_index, host_permeability)
+    host = host_to_write(particle, host_index, host_permeability)
     l, m = modes(tmatrix.lmax, 1)
     # By l, then m, with electric (N) before magnetic (M).
     ordered = np.moveaxis(matrix[..., ::-1, :, ::-1, :], (-4, -2), (-3, -1))

@@ -15,6 +15,7 @@ from multipolax._base.types import Array
 _COEFFICIENTS = {1: 17, 2: 17, 3: 17, 4: 17, 5: 11, 6: 11, 7: 6, 8: 4, 9: 6}
 # Herzberger's formula has its pole at this λ².
 _HERZBERGER = 0.028
+_ROUNDING_OF_A_LOSS = 1e-12
 
 
 @pytree
@@ -135,8 +136,14 @@ def _terms(number: int, c: np.ndarray) -> list[tuple]:
     return [constant, (c[1], 0, c[2], 1)]
 
 
+def without_negative_rounding(losses: np.ndarray) -> np.ndarray:
+    """Zero for a k or an ε₂ that only the rounding of a computed table has made negative."""
+    return np.where((losses < 0) & (losses > -_ROUNDING_OF_A_LOSS), 0, losses)
+
+
 def extinction_table(wavelengths: np.ndarray, values: np.ndarray) -> Table:
     """A table of k, which may not be negative."""
+    values = without_negative_rounding(values)
     if values.min() < 0:
         raise ValueError(
             f"Its k is {values.min():g} at {wavelengths[values.argmin()]:g} µm. {NEGATIVE_LOSS}"

@@ -72,7 +72,7 @@ class Material:
     @property
     def reference(self) -> str:
         """The source to cite, if its file names one."""
-        return self._label.reference
+        return _without_markdown(self._label.reference)
 
     def __repr__(self) -> str:
         (shortest, longest), label = self.range, self._label
@@ -152,6 +152,14 @@ class Material:
                 )
         name = f"{label.name}, fitted"
         return material_of(formula, None, name, label.reference, label.length_unit)
+
+
+def _without_markdown(text: str) -> str:
+    """Of links and emphasis. The label keeps them, since exported programs store it as it is."""
+    text = re.sub(r"\[((?:[^\[\]]|\[[^\[\]]*\])*)\]\((?:[^()\s]|\([^()\s]*\))*\)", r"\1", text)
+    for mark in (r"\*\*\*", r"\*\*", r"\*", "__", "_"):
+        text = re.sub(rf"(?<![\w*\\/]){mark}(?![\s*])([^*]+?)(?<!\s){mark}(?![\w*])", r"\1", text)
+    return re.sub(r"\\([*_\[\]])", r"\1", text)
 
 
 def material_of(

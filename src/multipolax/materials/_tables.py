@@ -1,25 +1,31 @@
 """Tables of an index or a permittivity, as instruments, websites and spreadsheets save them."""
 
-from itertools import zip_longest
-
 import numpy as np
 
-from multipolax.materials._curves import NEGATIVE_LOSS, Curve, Table
-from multipolax.materials._headings import ABSCISSAE, Heading, in_microns, kind_of_unit, words_of
-from multipolax.materials._rows import SEPARATORS, Block, blocks_of, cells_of
+from multipolax.materials import _sopra
+from multipolax.materials._columns import SUGGESTION, headings_of, is_heading
+from multipolax.materials._curves import NEGATIVE_LOSS, Curve, Table, without_negative_rounding
+from multipolax.materials._headings import ABSCISSAE, Heading, in_microns, kind_of_unit
+from multipolax.materials._rows import blocks_of, lines_of
 
 # The quantities that a block may hold beside its wavelengths.
 _CONTENTS = {"n"}, {"k"}, {"n", "k"}, {"ε₁", "ε₂"}
 
 
-def curves_of_table(text: str, unit: str | None) -> tuple[Curve | None, Curve | None]:
+def curves_of_table(
+    text: str, unit: str | None, given: list[str | None] | None
+) -> tuple[Curve | None, Curve | None]:
     """n and k. Each may have a block of its own, under its own heading."""
-    (blocks, separator), curves = blocks_of(text), dict[str, Curve]()
+    blocks, separator = blocks_of(_sopra.as_a_table(lines_of(text)), is_heading)
+    curves = dict[str, Curve]()
     for block in blocks:
-        lines, rows = _rectangular(block)
-        number, headings = _headings(block, separator, rows.shape[1], block is blocks[0])
-        columns = _columns(number, headings, rows)
-        abscissa = next(each for each in headings if each.quantity in ABSCISSAE)
+        lines, (number, headings) = (
+            block.lines,
+            headings_of(block, separator, block is blocks[0], given),
+        )
+        places = _wanted_columns(number, headings)
+        columns = dict(zip(places, block.numbers(list(places.values())), strict=True))
+        abscissa = headings[next(iter(places.values()))]
         wavelengths = in_microns(columns.pop(str(abscissa.quantity)), _unit(number, abscissa, unit))
         _require(
             lines,
@@ -31,7 +37,9 @@ def curves_of_table(text: str, unit: str | None) -> tuple[Curve | None, Curve | 
                 raise ValueError(f"Line {number} starts a second table of {name}.")
             _require_one_value_each(lines, wavelengths, values)
             curves[name] = Table.through(wavelengths, values)
-    return curves.get("n"), curves.get("k")
+    if "n" not in curves:
+        raise ValueError(f"It gives no real part n of the index. {SUGGESTION}")
+    return curves["n"], curves.get("k")
 
 
 def _require(lines: np.ndarray, valid: np.ndarray, fault: str) -> None:
@@ -39,55 +47,9 @@ def _require(lines: np.ndarray, valid: np.ndarray, fault: str) -> None:
         raise ValueError(f"In line {lines[np.argmin(valid)]}, {fault}")
 
 
-def _rectangular(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    lines, widths = np.array([(number, len(row)) for number, row in block.rows]).T
-    usual = np.bincount(widths).argmax()
-    _require(lines, widths == usual, f"the count of numbers is not {usual}, as in the other rows.")
-    return lines, np.array([row for _, row in block.rows])
-
-
-def _headings(
-    block: Block, separator: str | None, width: int, is_first: bool
-) -> tuple[int, list[Heading]]:
-    """With the number of their line. Units may stand in a line of their own, under the names."""
-    for count in (1, 2)[: len(block.above)]:
-        number, lines = block.above[-count][0], [line for _, line in block.above[-count:]]
-        for each in (separator, *SEPARATORS):
-            cells = (words_of(line) if each is None else cells_of(line, each) for line in lines)
-            texts = [" ".join(parts) for parts in zip_longest(*cells, fillvalue="")]
-            headings = list(map(Heading.of, texts))
-            quantities = {each.quantity for each in headings}
-            if (
-                len(headings) == width
-                and quantities & set(ABSCISSAE)
-                and quantities - {None, *ABSCISSAE}
-            ):
-                return number, headings
-
-    number, line = block.above[-1] if block.above else (block.rows[0][0], "")
-    cells_above = words_of(line) if separator is None else cells_of(line, separator)
-    named = [each for each in map(Heading.of, cells_above) if each.quantity]
-    if len(cells_above) == 1 and named and named[0].unit:  # an ellipsometer's line with the unit
-        return number, _without_headings(number, width, named[0])
-    if len(cells_above) == width or len(named) > 1 or not is_first:
-        raise ValueError(
-            f"Line {number}, {line!r:.80}, is not understood as the heading of {width} columns. "
-            "Name them as in 'wavelength (nm), n, k' or 'energy (eV), eps1, eps2'."
-        )
-    return block.rows[0][0], _without_headings(block.rows[0][0], width, Heading("wavelength", ""))
-
-
-def _without_headings(number: int, width: int, abscissa: Heading) -> list[Heading]:
-    if width > 3:
-        raise ValueError(
-            f"At line {number}, {width} columns need headings. Without, they are wavelength, n, k."
-        )
-    return [abscissa, Heading("n"), Heading("k")][:width]
-
-
-def _columns(number: int, headings: list[Heading], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """By quantity. Of several that say the same, the first abscissa counts, and n and k do."""
-    quantities = [each.quantity for each in headings]
+def _wanted_columns(number: int, headings: dict[int, Heading]) -> dict[str, int]:
+    """By quantity, abscissa first. Of several, the first abscissa counts, and n and k do."""
+    quantities = [each.quantity for each in headings.values()]
     known = [each for each in quantities if each]
     if len(set(known)) < len(known):
         raise ValueError(f"Line {number} names a quantity twice: {', '.join(known)}.")
@@ -97,10 +59,11 @@ def _columns(number: int, headings: list[Heading], rows: np.ndarray) -> dict[str
     if not contents:
         found = ", ".join(each or "?" for each in quantities)
         raise ValueError(
-            f"Line {number} must name n and k, or eps1 and eps2, but is read as: {found}."
+            f"Line {number} must name n and k, or eps1 and eps2, but is read as: {found}. "
+            + SUGGESTION
         )
     wanted = next(each for each in known if each in ABSCISSAE), *contents[0]
-    return {name: rows[:, quantities.index(name)] for name in wanted}
+    return {name: list(headings)[quantities.index(name)] for name in wanted}
 
 
 def _unit(number: int, abscissa: Heading, given: str | None) -> str:
@@ -124,6 +87,7 @@ def _unit(number: int, abscissa: Heading, given: str | None) -> str:
 
 def _index(lines: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for name in columns.keys() & {"k", "ε₂"}:
+        columns[name] = without_negative_rounding(columns[name])
         _require(lines, columns[name] >= 0, f"{name} is below zero. {NEGATIVE_LOSS}")
     if "ε₁" in columns:
         index = np.sqrt(columns["ε₁"] + 1j * abs(columns["ε₂"]))
@@ -132,7 +96,8 @@ def _index(lines: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.nd
         _require(
             lines,
             columns["n"] >= 0,
-            "n is negative. If the columns are permittivities, name them eps1, eps2.",
+            "n is negative. If the columns are permittivities, name them eps1, eps2, in a "
+            "heading or by columns=.",
         )
     return columns
 

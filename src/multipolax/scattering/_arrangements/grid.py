@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import prod
 from typing import Self
 
 import jax
@@ -20,6 +21,8 @@ from multipolax.scattering._arrangements.finite import Finite
 from multipolax.scattering._arrangements.protocol import STAND_IN_SPACING
 from multipolax.scattering._sums.convolution import Sites
 from multipolax.scattering._sums.pairs import AllPairs
+
+_MOST_SITES = 10**8
 
 
 @record
@@ -50,6 +53,7 @@ class Grid:
         if not isinstance(shape, tuple | list | np.ndarray) or len(shape) != 3:
             raise ValueError(f"shape must list the sites along x, y and z, got {shape!r}.")
         counts = tuple(arguments.integer("Each entry of shape", each, 1) for each in shape)
+        arguments.integer("The number of sites", prod(counts), most=_MOST_SITES)
         if is_traced(occupied):
             raise TypeError(
                 "occupied sets the number of particles, so it must be concrete, not traced."
@@ -60,6 +64,9 @@ class Grid:
                 f"occupied must be a boolean array of shape {counts} with at least one site true, "
                 f"got {mask.dtype} of shape {mask.shape}."
             )
+        arguments.integer(
+            "The number of particles", np.count_nonzero(mask), most=arguments.MAX_PARTICLES
+        )
         validity = Validity()
         spacing = quantities.length(validity, "spacing", spacing)
         if spacing.shape not in ((), (3,)):

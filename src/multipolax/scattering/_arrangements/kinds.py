@@ -39,6 +39,7 @@ def checked_arrangement(
             "positions must have shape (particles, 3), with at least one particle, "
             f"got {centres.shape}. Write [[x, y, z]] for one; use jax.vmap for several clusters."
         )
+    arguments.integer("The number of particles", len(centres), most=arguments.MAX_PARTICLES)
     if particles.radius.shape not in ((), (1,), centres.shape[:1]):
         raise ValueError(
             f"There are {len(centres)} positions but a batch of particles of shape "

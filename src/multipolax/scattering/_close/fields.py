@@ -26,6 +26,7 @@ from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.inner_field import with_inner_field
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.close import CloseParticle
+from multipolax.scattering._particles.interior import CONTINUED_DEPTH
 from multipolax.scattering._quantities import Quantity, cartesian_components
 from multipolax.special._bessel import wave_scale
 
@@ -49,7 +50,9 @@ def with_bodies(
         1 if quantity in ("pressure", "electric") else state.material.admittance,
         complex,
     )
-    sources = Sources(quantity, around, particle.filling, densities, units)
+    is_impenetrable = (particle.is_wall > 0) | (particle.interior.wall_radius > 0)
+    depths = jnp.where(is_impenetrable, CONTINUED_DEPTH, jnp.zeros_like(particle.is_wall))
+    sources = Sources(quantity, around, particle.filling, depths, densities, units)
     scaled = points / around.unit
     outer, inner, holders, shares = near_field(sources, scaled)
     shape = (*points.shape[:-1], *batch, outer.shape[-1])
@@ -67,7 +70,7 @@ def with_bodies(
     field = jnp.where(in_body, jnp.where(in_wall, 0, inner.reshape(shape)), outer + background)
     if not particle.has_others:
         return field, jnp.ones((), bool)
-    location = state.arrangement.locate(particle.radius * (1 - particle.is_body), points)
+    location = state.arrangement.locate(fields.outer_radii(state) * (1 - particle.is_body), points)
     field, is_opaque = with_inner_field(
         quantity, _with_exciting(state, reactions, around), location, points, field
     )

@@ -38,6 +38,7 @@ class Sources:
     quantity: Quantity = static()
     around: Surroundings
     filling: Material
+    depths: jax.Array  # over each body's size: a point up to this far inside is on its surface
     densities: jax.Array  # [illumination, body, ...]
     units: jax.Array  # from those of each body's host to the top medium's
 
@@ -109,7 +110,8 @@ def _of_one_image(number: jax.Array, operands: tuple) -> tuple[jax.Array, ...]:
     rounding = rounding_error(points) * (
         1 + length(lax.stop_gradient(body.centres)) / body.meridian.size
     )
-    is_inside = (image == 0) & (body.meridian.gauge(points) < 1 - rounding) & (number < count)
+    surface = 1 - jnp.maximum(rounding, sources.depths[source])
+    is_inside = (image == 0) & (body.meridian.gauge(points) < surface) & (number < count)
     points = off_the_surface(body.meridian, points, is_inside)
 
     inner_k, admittance = inner_medium(

@@ -4,6 +4,7 @@ from math import prod
 from typing import NoReturn, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.arrays import real_inner_product
@@ -17,8 +18,8 @@ from multipolax.scattering._close.incident import incident_reactions
 from multipolax.scattering._close.neighbours import MOST_NEIGHBOURS, by_order
 from multipolax.scattering._close.surroundings import Surroundings
 from multipolax.scattering._cluster import Material
-from multipolax.scattering._observables.power import power_factors
-from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._observables.power import exchanged_power, power_factors
+from multipolax.scattering._observables.state import Power, SolvedCluster
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._sources.protocol import IncidentWave
@@ -35,7 +36,7 @@ class SolvedBodies(SolvedCluster):
 
     reactions: jax.Array  # of the test functions with the exciting field, (..., *currents' axes)
     currents: jax.Array
-    exchanged: jax.Array  # see `exchanged_power`
+    exchanged: Power | None  # in layers; see `exchanged_power`
     error: jax.Array  # estimated, (...)
     has_room: jax.Array  # for all near pairs
     is_crowded: jax.Array  # whether those are more than the limit
@@ -61,21 +62,27 @@ class SolvedBodies(SolvedCluster):
     ) -> tuple[jax.Array, jax.Array]:
         return with_bodies(self, self.currents, self.reactions, quantity, points, background)
 
-    def particle_powers(self) -> tuple[jax.Array, jax.Array]:
+    def particle_powers(self) -> tuple[jax.Array, Power]:
         plain = (self.scattered * self.cluster.inverse_balance)[..., None, :, :]
         k, factors = Surroundings.of(self).bodies.k.real, power_factors(self.material)
         taken = absorbed(cast(CloseParticle, self.particle), self.reactions) * k * k
-        return real_inner_product(plain, plain) * factors, taken * factors
+        return real_inner_product(plain, plain) * factors, Power(
+            taken * factors, jnp.zeros_like(taken)
+        )
 
-    def exchanged_power(self) -> jax.Array:
-        return self.exchanged
+    def exchanged_power(self) -> Power:
+        """In a homogeneous medium it is the interference of the multipoles, which cannot cancel."""
+        return exchanged_power(self) if self.exchanged is None else self.exchanged
 
     def work_of_particles(self, reverse: IncidentWave, own: Material) -> jax.Array:
         around = Surroundings.of(self)
         bodies, tested = around.bodies, incident_reactions(self, around, reverse)
-        reactions = (bodies.reversed(self.currents) * tested).sum((-4, -3, -2, -1))
-        total = (reactions * self.material.admittance).sum(-1) * around.unit
-        return -1j * bodies.given.equation.emission * around.k * own.density * total
+        reactions = bodies.reversed(self.currents) * tested
+        reactions *= (
+            jnp.asarray(self.material.admittance)[..., None, None, None, None] * around.unit
+        )
+        factor = -1j * bodies.given.equation.emission * around.k * own.density
+        return factor[..., None] * reactions.reshape(*self.converged.shape, -1)
 
     def forces(self) -> NoReturn:
         raise ValueError(_NO_FORCES)

@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from multipolax._base.arrays import powers, take
-from multipolax._base.modes import alternating_sign, mode_count, modes
+from multipolax._base.modes import alternating_sign, modes
 from multipolax._base.record import pytree, static
 from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._coupling import Accuracy
@@ -62,7 +62,7 @@ class Continuum(Spectrum):
                 return jax.vmap(of_one_pair, (None, 0))(integrand, pairs)
 
             radial, accurate = in_chunks(
-                of_some, self.cost(integrand.top), *zip(listed, (1, 1), strict=True)
+                of_some, self.cost(integrand), *zip(listed, (1, 1), strict=True)
             )
         else:
             table = Table.of(integrand, positions, _PAIRS_IN_A_CELL)
@@ -89,8 +89,8 @@ class Continuum(Spectrum):
         values = _with_azimuth(integrand, radial, pairs, targets[:, None] - sources)
         return SummedWaves(values, Accuracy.of(accurate))
 
-    def cost(self, top: int) -> int:
-        return NODES * mode_count(top)
+    def cost(self, integrand: Integrand) -> int:
+        return NODES * super().cost(integrand)
 
 
 def _with_azimuth(

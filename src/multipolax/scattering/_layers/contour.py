@@ -5,6 +5,7 @@ and the poles of guided waves, and stays there. Past the last of them its panels
 source the tail oscillates for long before it decays, so a smooth window ends it.
 """
 
+from dataclasses import replace
 from typing import cast
 
 import jax
@@ -14,7 +15,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from scipy.special import eval_legendre, roots_legendre
 
-from multipolax._base.record import pytree
+from multipolax._base.record import pytree, static
 from multipolax.scattering._layers.polarized import Polarized
 from multipolax.scattering._layers.poles import Singularities
 from multipolax.scattering._layers.spectrum import Integrand
@@ -45,6 +46,7 @@ class Contour:
     end: jax.Array
     panels: jax.Array
     serves: jax.Array  # if not, it has no panels
+    returns: bool = static()  # to the real axis, after the narrow panels
 
     @classmethod
     def of(
@@ -75,7 +77,13 @@ class Contour:
         gain = -(k / jnp.abs(k) * stack.indices).imag.min()
         serves = (panels <= _MOST_PANELS) & (gain <= depth / 4)
         sharpness, panels = nearest / _WINDOW_WIDTH, jnp.where(serves, panels, 0)
-        return cls(depth, narrow, doubling, widest, middle, sharpness, end, panels, serves)
+        return cls(depth, narrow, doubling, widest, middle, sharpness, end, panels, serves, False)
+
+    def returning_to_the_axis(self) -> "Contour":
+        """With the first panel past the narrow ones as the way back."""
+        end = jnp.maximum(self.end, self.depth * (3 + 2 * self.narrow))
+        panels = jnp.where(self.serves, jnp.maximum(self.panels, self.narrow + 2), 0)
+        return replace(self, end=end, panels=panels, returns=True)
 
     def panel(self, number: jax.Array, count: int = NODES) -> tuple[jax.Array, jax.Array]:
         """Its nodes and their weights. Past the last panel those are zero."""
@@ -91,7 +99,8 @@ class Contour:
         widths = jnp.minimum(number - 1, self.narrow) + 2 ** jnp.minimum(past, self.doubling) - 1
         along = self.depth * (1 + 2 * widths) + self.widest * jnp.maximum(past - self.doubling, 0)
         along = jnp.minimum(along, jnp.maximum(self.end, self.depth))
-        return jnp.where(number > 0, along - 1j * self.depth, 0)
+        depth = jnp.where(past > 0, 0, self.depth) if self.returns else self.depth
+        return jnp.where(number > 0, along - 1j * depth, 0)
 
 
 def is_rough(reflection: Polarized) -> jax.Array:

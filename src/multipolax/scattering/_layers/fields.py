@@ -25,7 +25,7 @@ from multipolax.scattering._quantities import Quantity, cartesian_components
 
 
 @dataclass(frozen=True)
-class _FieldWeights:
+class FieldWeights:
     """The parts of a `Transfer`, from the wave that the source sends down."""
 
     quantity: Quantity
@@ -66,7 +66,7 @@ def layered_field(
         padded, along = resize(components, top), np.array([[1], [1], [0]], np.int8)
         weighted = jnp.stack([padded * along, times_q * along, padded * (1 - along)], -3)
     top = degree_of(weighted)
-    integrand = spectrum.integrand(top, _FieldWeights(quantity), stack, cluster.k, z, stack.gap(z))
+    integrand = spectrum.integrand(top, FieldWeights(quantity), stack, cluster.k, z, stack.gap(z))
     factors = scale_factors(cluster.with_degree(top), integrand.gamma) * reflection(top, "z")[1]
 
     def at(shared: tuple, points: jax.Array) -> jax.Array:
@@ -76,7 +76,7 @@ def layered_field(
         return jnp.einsum("...ifcn,xifn->x...c", weighted, waves, precision="highest")
 
     shared = spectrum, integrand, cluster.positions, weighted * factors[:, None]
-    return over_points(at, shared, len(z) * spectrum.cost(top), points)
+    return over_points(at, shared, len(z) * spectrum.cost(integrand), points)
 
 
 def escaping_wave(wave: LayeredPlaneWave, cluster: Cluster, scattered: jax.Array) -> jax.Array:

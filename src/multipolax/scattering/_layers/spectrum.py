@@ -97,7 +97,7 @@ class Spectrum(ABC):
             given = target[:2] - sources[:, :2], level(sources[:, 2]), level(target[2])
             return jax.vmap(self.waves, (None, 0, 0, None))(integrand, *given)
 
-        return in_chunks(from_some, self.cost(integrand.top), (sources, 1))
+        return in_chunks(from_some, self.cost(integrand), (sources, 1))
 
     def among(self, integrand: Integrand, positions: jax.Array) -> SummedWaves:
         """For the weights of a coupling, between all particles: [target, source, f, L and M]."""
@@ -105,13 +105,13 @@ class Spectrum(ABC):
         def at(targets: jax.Array) -> SummedWaves:
             return jax.vmap(self.at, (None, None, 0))(integrand, positions, targets)
 
-        values, accuracy = in_chunks(at, len(positions) * self.cost(integrand.top), (positions, 1))
+        values, accuracy = in_chunks(at, len(positions) * self.cost(integrand), (positions, 1))
         return SummedWaves(values, accuracy.on_all())
 
     def off_grazing(self, stack: Stack, layers: jax.Array) -> jax.Array | None:
         """Factors for the stack's indices, if particles in these layers may need any."""
         return None
 
-    def cost(self, top: int) -> int:
+    def cost(self, integrand: Integrand) -> int:
         """The numbers that one pair holds at once."""
-        return mode_count(top)
+        return max(mode_count(integrand.top), len(integrand.stack.indices))

@@ -22,6 +22,7 @@ from multipolax._operators.fields.components import from_components
 from multipolax._operators.lattice.grazing import off_threshold
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._layers.continuum import Continuum
+from multipolax.scattering._layers.emission import purcell_factors
 from multipolax.scattering._layers.fields import layered_far_field, layered_field
 from multipolax.scattering._layers.plane_wave import LayeredPlaneWave, incidence, travels_upward
 from multipolax.scattering._layers.response import Media
@@ -157,11 +158,12 @@ class PointBackground(Background):
         direct = self.wave.field(quantity, k * own.refraction, points)
         direct = in_top_units(quantity, direct[:, None], own)[:, 0]
         same_layer = level(points[:, 2:]).layer == level(self._position(k)[2]).layer
-        return jnp.where(same_layer, direct, 0) + self.returned(quantity, k, points)
+        returned = layered_field(quantity, Continuum(None), self.stack, *self._multipole(k), points)
+        return jnp.where(same_layer, direct, 0) + returned
 
-    def returned(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
-        """Of one illumination: the field but for the direct wave, which is finite at the source."""
-        return layered_field(quantity, Continuum(None), self.stack, *self._multipole(k), points)
+    def purcell_factors(self, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Of one illumination among the bare layers, by axis, with their errors."""
+        return purcell_factors(self.stack, k, self._position(k)[2])
 
     def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
         def pattern(one: PointBackground) -> jax.Array:

@@ -72,6 +72,7 @@ def checked_stack(validity: Validity, substrate: Substrate) -> Stack:
             f"in Substrate([1.46, 3.88], [0.1]); got shapes {indices.shape}, {thicknesses.shape} "
             f"and {substrate.top.shape}. Use jax.vmap for several."
         )
+    arguments.integer("The number of layers", len(indices), most=arguments.MAX_LAYERS)
     if densities is not None and densities.shape != indices.shape:
         raise ValueError(f"densities must have shape {indices.shape}, got {densities.shape}.")
 

@@ -1,18 +1,16 @@
 """Cross sections of a cluster in a plane wave or a beam."""
 
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import divided, real_inner_product
-from multipolax._base.nans import substitute
-from multipolax._base.types import Array
-from multipolax.scattering._observables.power import power_factors
+from multipolax._base.arrays import divided
+from multipolax._base.nans import nan_unless, substitute
+from multipolax._base.rounding import keeps_its_digits
+from multipolax.scattering._observables.power import total_powers
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.averages import CrossSections
-from multipolax.scattering._sums.finite import FiniteSum
 
 
 @jax.jit
@@ -28,27 +26,19 @@ def is_undamped(state: SolvedCluster) -> jax.Array:
 
 
 @jax.jit
-def cross_sections(state: SolvedCluster) -> CrossSections:
+def cross_sections(state: SolvedCluster) -> tuple[CrossSections, jax.Array]:
     """Scattering from the far field's norm, and absorption particle by particle.
 
     The optical theorem would lose the extinction of small particles in the error of the solve.
+    The second result says whether the extinction keeps its digits. If only the scattering has lost
+    them, as for a tiny absorber on glass, that alone is NaN.
     """
     if state.is_empty:
-        return CrossSections(*[state.zeros()] * 3)
-    alone, absorbed = (each.sum(-1) for each in state.particle_powers())
-    radiated = alone + state.exchanged_power()
+        return CrossSections(*[state.zeros()] * 3), jnp.ones_like(state.converged)
+    radiated, absorbed = total_powers(state)
     intensity, k = intensities(state), state.cluster.k.real
     divisors = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
-    scattering, absorption = divided(radiated, *divisors), divided(absorbed, *divisors)
-    return CrossSections(*map(state.marked, (scattering + absorption, scattering, absorption)))
-
-
-def exchanged_power(state: SolvedCluster) -> Array | int:
-    """The interference of the particles' waves, and their work against each reflection."""
-    cluster, scattered, medium = state.cluster, state.scattered, state.medium
-    power = medium.interference(cast(FiniteSum, state.arrangement.sum()), cluster, scattered)
-    # The work against a reflection holds what the medium guides or absorbs too.
-    for reflection in medium.reflections(state.arrangement.spectrum(), cluster):
-        weighted = scattered * power_factors(state.material)[..., None, None]
-        power += real_inner_product(weighted, reflection.product(scattered))
-    return power
+    scattering, absorption = (divided(each.value, *divisors) for each in (radiated, absorbed))
+    alone = nan_unless(scattering, keeps_its_digits(*radiated))
+    sections = CrossSections(*map(state.marked, (scattering + absorption, alone, absorption)))
+    return sections, keeps_its_digits(*map(jnp.add, radiated, absorbed))

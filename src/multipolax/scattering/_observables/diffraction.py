@@ -24,6 +24,8 @@ from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 
 # Orders that are looked at together, in the search for one that propagates.
 _CHUNK = 64
+# That is a million orders.
+MOST_ORDER = 500
 
 
 @serializable

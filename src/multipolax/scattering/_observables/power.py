@@ -1,20 +1,19 @@
-"""The power that each particle absorbs, and that a point source emits."""
+"""The powers that the particles radiate and absorb, with estimates of their rounding."""
 
-from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 
-from multipolax._base.arrays import abs_squared, divided, real_inner_product
+from multipolax._base.arrays import divided, real_inner_product
 from multipolax._base.modes import conjugate_harmonics
-from multipolax._base.nans import substitute
-from multipolax._base.quantities import is_real
+from multipolax._base.rounding import keeps_its_digits, rounding_error
 from multipolax.scattering._cluster import Material
-from multipolax.scattering._media.backgrounds import PointBackground
-from multipolax.scattering._observables.state import SolvedCluster
-from multipolax.scattering._sources.point_source import IncidentFromPoint, reciprocity_factors
+from multipolax.scattering._observables.state import Power, SolvedCluster
+from multipolax.scattering._sources.point_source import reciprocity_factors
 from multipolax.scattering._sources.protocol import IncidentWave
+from multipolax.scattering._sums.finite import FiniteSum
 
 
 def power_factors(hosts: Material) -> jax.Array:
@@ -22,64 +21,60 @@ def power_factors(hosts: Material) -> jax.Array:
     return 1 / jnp.asarray(hosts.refraction * hosts.density).real.astype(float)
 
 
-def particle_powers(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
+def particle_powers(state: SolvedCluster) -> tuple[jax.Array, Power]:
     """Absorption is what a particle takes from its exciting field, less what it radiates."""
     exciting, plain = state.exciting, state.scattered * state.cluster.inverse_balance
-    response = state.particle.hermitian_part().scatter(exciting)
+    response, factors = (
+        state.particle.hermitian_part().scatter(exciting),
+        power_factors(state.material),
+    )
     alone, extinguished = (
-        real_inner_product(left[..., None, :, :], right[..., None, :, :])
-        * power_factors(state.material)
+        real_inner_product(left[..., None, :, :], right[..., None, :, :]) * factors
         for left, right in ((plain, plain), (-exciting, response))
     )
-    return alone, extinguished - alone
+    error = lax.stop_gradient(state.particle.rounding_of_extinction(exciting) * factors)
+    return alone, Power(extinguished - alone, error)
 
 
-@jax.jit
-def absorbed_power(state: SolvedCluster) -> jax.Array:
-    if state.is_empty:
-        return state.zeros(0)
-    k = state.cluster.k.real
-    return state.marked(divided(state.particle_powers()[1], k, k))
+def exchanged_power(state: SolvedCluster) -> Power:
+    """The interference of the particles' waves, and their work against each reflection.
 
-
-def emitter_of(wave: IncidentWave) -> IncidentFromPoint | None:
-    source = wave.wave if isinstance(wave, PointBackground) else wave
-    return source if isinstance(source, IncidentFromPoint) else None
-
-
-@jax.jit
-def emitted_power(state: SolvedCluster) -> tuple[jax.Array, ...]:
-    """The Purcell factor, whether the source's medium is lossless, and whether it has a moment.
-
-    The source works against the field at its own place (Novotny and Hecht, chapter 8). Its own part
-    there has Im(m*·E) = k|m|²/6π, or for sound Im p = k/4π.
+    Near an interface that work is the small real part of a large reactive power.
     """
-    source, cluster = emitter_of(state.wave), state.cluster
-    assert source is not None
-    own, vector = state.medium.material_at(source.position), cluster.vector
-    moment = jnp.ones(1) if source.moment is None else jnp.asarray(source.moment)
-    work = jnp.zeros(state.converged.shape, complex)
-    if isinstance(state.wave, PointBackground):
-        quantity = "electric" if vector else "pressure"
-        field = state.wave.for_each(
-            lambda one: one.returned(quantity, cluster.k, one.wave.position)
-        )
-        work += (moment.conj() * field).sum(-1)
-    if not state.is_empty:
-        reverse = state.medium.background(replace(source, moment=moment.conj() if vector else None))
-        work += state.work_of_particles(reverse, own)
+    cluster, scattered, medium = state.cluster, state.scattered, state.medium
+    power = medium.interference(cast(FiniteSum, state.arrangement.sum()), cluster, scattered)
+    error = jnp.zeros(state.converged.shape)
+    # The work against a reflection holds what the medium guides or absorbs too.
+    for reflection in medium.reflections(state.arrangement.spectrum(), cluster):
+        weighted = scattered * power_factors(state.material)[..., None, None]
+        reflected = reflection.product(scattered)
+        power += real_inner_product(weighted, reflected)
+        error += rounding_error(error) * (jnp.abs(weighted) * jnp.abs(reflected)).sum((-3, -2, -1))
+    return Power(jnp.asarray(power), lax.stop_gradient(error))
 
-    k, strength = cluster.k * own.refraction, abs_squared(moment).sum(-1)
-    alone = (
-        k.real * substitute(strength, strength != 0, np.int8(1)) / ((6 if vector else 4) * np.pi)
+
+def total_powers(state: SolvedCluster) -> tuple[Power, Power]:
+    """What all particles together scatter, and what they absorb, times k²."""
+    alone, absorbed = state.particle_powers()
+    exchanged = state.exchanged_power()
+    return (
+        Power(alone.sum(-1) + exchanged.value, exchanged.error),
+        Power(absorbed.value.sum(-1), absorbed.error.sum(-1)),
     )
-    lossless = is_real(k) & is_real(jnp.asarray(own.density, complex))
-    checks = (jnp.broadcast_to(each, work.shape) for each in (lossless, strength != 0))
-    return state.marked(1 + divided(work.imag, alone)), *checks
+
+
+@jax.jit
+def absorbed_power(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
+    """With whether it keeps its digits, beside all that the particles take from their fields."""
+    if state.is_empty:
+        return state.zeros(0), jnp.ones_like(state.converged)
+    k, (alone, absorbed) = state.cluster.k.real, state.particle_powers()
+    has_digits = keeps_its_digits((alone + absorbed.value).sum(-1), absorbed.error.sum(-1))
+    return state.marked(divided(absorbed.value, k, k)), has_digits
 
 
 def work_of_particles(state: SolvedCluster, reverse: IncidentWave, own: Material) -> jax.Array:
     """By reciprocity: the reverse wave's R coefficients, against the particles' S ones."""
     factors = reciprocity_factors(state.cluster, state.material, own)
     fields = conjugate_harmonics(reverse.expansion(state.cluster) / factors)
-    return (fields * state.scattered).sum((-3, -2, -1))
+    return (fields * state.scattered).reshape(*state.converged.shape, -1)

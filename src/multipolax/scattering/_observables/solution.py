@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 
 from multipolax._base import arguments, quantities
 from multipolax._base.modes import from_internal
@@ -25,9 +24,15 @@ from multipolax.scattering._observables.cross_sections import (
     intensities,
     is_undamped,
 )
-from multipolax.scattering._observables.diffraction import Diffraction, diffraction, listed_orders
+from multipolax.scattering._observables.diffraction import (
+    MOST_ORDER,
+    Diffraction,
+    diffraction,
+    listed_orders,
+)
+from multipolax.scattering._observables.emitted_power import emitted_power, emitter_of
 from multipolax.scattering._observables.multipoles import multipoles
-from multipolax.scattering._observables.power import absorbed_power, emitted_power, emitter_of
+from multipolax.scattering._observables.power import absorbed_power
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.averages import CrossSections
 from multipolax.scattering._quantities import Quantity
@@ -110,7 +115,9 @@ class Solution:
         if self._state.arrangement.periodic:
             raise ValueError("A Lattice has no cross sections. Use diffraction.")
         validity = self._with_an_intensity()
-        return CrossSections(*(validity.mark(each, 0) for each in self._each(cross_sections)))
+        sections, has_digits = self._each(cross_sections)
+        self._require_digits(validity, has_digits, "extinction")
+        return CrossSections(*(validity.mark(each, 0) for each in sections))
 
     @public
     def multipoles(self, lmax: int, *, origin: ArrayLike = (0, 0, 0)) -> jax.Array:
@@ -154,7 +161,9 @@ class Solution:
         """
         validity = Validity()
         self._require_lossless(validity, "absorbed powers")
-        return validity.mark(self._each(absorbed_power), 1)
+        power, has_digits = self._each(absorbed_power)
+        self._require_digits(validity, has_digits, "absorbed power")
+        return validity.mark(power, 1)
 
     @public
     def emitted_power(self) -> jax.Array:
@@ -172,19 +181,22 @@ class Solution:
             raise ValueError(
                 "An emitted power needs a Dipole or a PointSource as the incident wave."
             )
-        validity, (factor, lossless, has_moment) = Validity(), self._each(emitted_power)
+        validity, emit = Validity(), emitted_power
+        for _ in range(self._state.cluster.k.ndim):
+            emit = jax.vmap(emit)
+        emission = emit(self._state, self.residual)
         validity.require(
-            on_host(lossless),
+            on_host(emission.is_lossless),
             "An emitted power is defined in a lossless medium only, but the source's absorbs.",
         )
-        validity.require(on_host(has_moment), "An emitted power needs a nonzero moment.")
-        if can_raise(factor):
-            validity.require(
-                on_host(jnp.isfinite(factor)) | ~on_host(self.converged),
-                "A Sommerfeld integral at the source misses its tolerance. A medium may have gain, "
-                "or a metal too little loss.",
-            )
-        return validity.mark(factor, 0)
+        validity.require(on_host(emission.has_moment), "An emitted power needs a nonzero moment.")
+        validity.require(
+            on_host(emission.is_integrated) | ~on_host(self.converged),
+            "A Sommerfeld integral at the source misses its tolerance. A medium may have gain, "
+            "or a metal too little loss.",
+        )
+        self._require_digits(validity, emission.has_digits, "emitted power")
+        return validity.mark(emission.factor, 0)
 
     @public
     def forces(self) -> jax.Array:
@@ -225,7 +237,7 @@ class Solution:
             raise ValueError(
                 "Diffraction orders need a Lattice. Use far_field for a finite cluster."
             )
-        validity, max_order = Validity(), arguments.integer("max_order", max_order)
+        validity, max_order = Validity(), arguments.integer("max_order", max_order, most=MOST_ORDER)
         arrays, has_flux, needed = self._each(partial(diffraction, max_order))
         k = self._per_illumination(self._state.cluster.k)
         quantities.require_lossless(validity, k, "diffraction orders")
@@ -284,6 +296,15 @@ class Solution:
             "Cross sections need a plane wave with a real direction and a nonzero amplitude.",
         )
         return validity
+
+    def _require_digits(self, validity: Validity, has_digits: Array, what: str) -> None:
+        validity.require(
+            on_host(has_digits) | ~on_host(self.converged),
+            f"The {what} is a small difference of large terms here, and may be off by more than "
+            f"1e-3 in {self.residual.dtype}. Particles or distances are too far below the "
+            "wavelength, or a contrast is too low. Enable x64, or scale the result from a larger "
+            "size or contrast.",
+        )
 
     def _require_lossless(self, validity: Validity, what: str) -> None:
         quantities.require_lossless(validity, self._per_illumination(self._state.cluster.k), what)

@@ -3,11 +3,10 @@
 import jax
 
 from multipolax._base.record import pytree
-from multipolax._base.types import Array
 from multipolax.scattering._cluster import Material
 from multipolax.scattering._coupling import Accuracy
-from multipolax.scattering._observables import cross_sections, fields, forces, power, truncation
-from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._observables import fields, forces, power, truncation
+from multipolax.scattering._observables.state import Power, SolvedCluster
 from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._sources.protocol import IncidentWave
 
@@ -19,11 +18,11 @@ class SolvedMultipoles(SolvedCluster):
     ) -> tuple[jax.Array, jax.Array]:
         return fields.with_particles(self, quantity, points, background)
 
-    def particle_powers(self) -> tuple[jax.Array, jax.Array]:
+    def particle_powers(self) -> tuple[jax.Array, Power]:
         return power.particle_powers(self)
 
-    def exchanged_power(self) -> Array | int:
-        return cross_sections.exchanged_power(self)
+    def exchanged_power(self) -> Power:
+        return power.exchanged_power(self)
 
     def work_of_particles(self, reverse: IncidentWave, own: Material) -> jax.Array:
         return power.work_of_particles(self, reverse, own)

@@ -1,19 +1,28 @@
 """A solved cluster, from which every observable is computed."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import pytree
-from multipolax._base.types import Array
+from multipolax._base.serialization import serializable
 from multipolax._base.validity import Validity
 from multipolax.scattering._cluster import Material
 from multipolax.scattering._coupling import Accuracy, require_accurate
 from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._sources.protocol import IncidentWave
+
+
+@serializable
+class Power(NamedTuple):
+    """With the estimated error that cancellation leaves in it, which has no derivative."""
+
+    value: jax.Array
+    error: jax.Array
 
 
 @pytree
@@ -52,16 +61,19 @@ class SolvedCluster(Scene, ABC):
         """The scattered field, or with a background the total one; and where that is known."""
 
     @abstractmethod
-    def particle_powers(self) -> tuple[jax.Array, jax.Array]:
+    def particle_powers(self) -> tuple[jax.Array, Power]:
         """What each would radiate alone, and what it absorbs, times k²: (..., particles)."""
 
     @abstractmethod
-    def exchanged_power(self) -> Array | int:
+    def exchanged_power(self) -> Power:
         """What the particles radiate together beyond what each would alone, times k²."""
 
     @abstractmethod
     def work_of_particles(self, reverse: IncidentWave, own: Material) -> jax.Array:
-        """Their field along the moment of a source in its `own` material, which sends `reverse`."""
+        """Their field along the moment of a source in its `own` material, which sends `reverse`.
+
+        It is the sum over the last axis, whose terms show how much cancels.
+        """
 
     @abstractmethod
     def forces(self) -> tuple[jax.Array, jax.Array, Accuracy | None]:

@@ -13,7 +13,7 @@ from multipolax._base.types import Array, Shape
 _LEAST_LAYERS = 8
 # The outer field is continued this far into an impenetrable sphere, over its radius, so that points
 # on its surface may have rounded coordinates.
-_CONTINUED_DEPTH = 3e-3
+CONTINUED_DEPTH = 3e-3
 
 
 @pytree
@@ -21,6 +21,9 @@ class Interior:
     """Three regions about the origin. One that a particle lacks has the radius 0.
 
     Outside them the field is not known. Every array leads with the particle's batch axes.
+
+    A particle from a file remembers its host by a first layer of radius 0, which holds the vacuum's
+    index and permeability relative to that host. A further field would break exported programs.
     """
 
     radii: Array  # (..., layers) of isotropic layers, core first
@@ -51,7 +54,7 @@ class Interior:
 
     def limit_of_outer_field(self, radius: jax.Array) -> jax.Array:
         """The least distance from the centre at which a point gets the outer field."""
-        return radius - _CONTINUED_DEPTH * self.wall_radius
+        return radius - CONTINUED_DEPTH * self.wall_radius
 
     def with_layers(self, count: int) -> "Interior":
         """The last one repeated."""

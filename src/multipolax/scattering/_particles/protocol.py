@@ -139,6 +139,10 @@ class Particle(ABC):
     def hermitian_part(self) -> Self:
         return replace(self, values=(self.values + self.transposed().values.conj()) / 2)
 
+    def rounding_of_extinction(self, exciting: jax.Array) -> jax.Array:
+        """That of eᴴ·(T + Tᴴ)·e/2, (..., particles). A symmetric T gives Re T, which is exact."""
+        return jnp.zeros(exciting.shape[:-2])
+
 
 def broadcast_batch(array: Array, batch: Shape, rank: int) -> jax.Array:
     """Give an array with `rank` axes of its own the whole batch shape."""

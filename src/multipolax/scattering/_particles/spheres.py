@@ -213,6 +213,7 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
             "radii and indices must both have shape (..., layers), "
             f"got {radii.shape} and {indices.shape}."
         )
+    arguments.integer("The number of layers", radii.shape[-1], most=arguments.MAX_LAYERS)
 
     def in_order(r: Array) -> Array:
         return (r[..., 0] > 0) & (r[..., 1:] >= r[..., :-1]).all(-1)

@@ -9,8 +9,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from multipolax._base import arguments
 from multipolax._base.arrays import abs_squared
-from multipolax._base.modes import sum_by_degree
+from multipolax._base.memory import require_room_for_matrices
+from multipolax._base.modes import mode_count, sum_by_degree
+from multipolax._base.rounding import rounding_error
 from multipolax._base.tracing import on_host
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
@@ -28,6 +31,7 @@ from multipolax.scattering._media.layered import Layered
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._observables.power import power_factors
 from multipolax.scattering._observables.solution import Solution, solution_of
+from multipolax.scattering._observables.state import Power
 from multipolax.scattering._observables.truncation import SLOWEST_FALL_OVER_TWO, geometric_rest
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.protocol import Particle
@@ -37,6 +41,8 @@ from multipolax.scattering._solver.scheme import Goal, Scheme
 from multipolax.scattering._solver.system import System, exciting_field
 from multipolax.scattering._sources.protocol import IncidentWave
 
+_MOST_BODIES = 2000
+
 
 @dataclass(frozen=True)
 class ByCurrents(Scheme):
@@ -44,7 +50,10 @@ class ByCurrents(Scheme):
         self, validity: Validity, arrangement: Arrangement, medium: Medium, particle: Particle
     ) -> Particle:
         """The bodies themselves are checked here, which leaves spheres well within them."""
-        close = cast(CloseParticle, particle)
+        close, count = cast(CloseParticle, particle), len(arrangement.positions)
+        arguments.integer("The number of particles with close=True", count, most=_MOST_BODIES)
+        side = count, 1 + close.vector, mode_count(close.lmax)
+        require_room_for_matrices(side * 2, "Take fewer close bodies, or lower lmax.", copies=3)
         placed = Placed(close, arrangement.positions)
         if isinstance(medium, Layered):
             placed.require_within_layers(validity, medium.stack)
@@ -132,15 +141,15 @@ def _error(scene: Scene, k: jax.Array, scattered: jax.Array, losses: jax.Array) 
     )
 
 
-def _exchanged(scene: Scene, coupling: CloseCoupling, currents: jax.Array) -> jax.Array:
+def _exchanged(scene: Scene, coupling: CloseCoupling, currents: jax.Array) -> Power | None:
     """The power of the currents against each other's fields and the reflections, times k².
 
     The conjugate currents act on the given ones as those do on them. In the mean of the two, the
     quadrature's error in the much larger reactive power cancels.
     """
     bodies, batch = coupling.bodies, currents.shape[:-5]
-    if coupling.is_zero or scene.arrangement.periodic:
-        return jnp.zeros(batch)
+    if coupling.reflections is None or scene.arrangement.periodic:
+        return None
     equation = bodies.given.equation
     given = currents.reshape(-1, *bodies.shape)
     both = jnp.concatenate(
@@ -149,6 +158,10 @@ def _exchanged(scene: Scene, coupling: CloseCoupling, currents: jax.Array) -> ja
     fields_of = jax.vmap(coupling.reactions, (0, None, None))(
         both, jnp.ones(()), jnp.array(bodies.given.lmax)
     )
-    work = (bodies.reversed(jnp.roll(both, len(given), 0)) * fields_of).real.sum((-4, -3, -2, -1))
-    powers = equation.emission * work * bodies.k.real**2 * power_factors(scene.material)
-    return powers.reshape(2, *batch, -1).sum(-1).mean(0)
+    work = bodies.reversed(jnp.roll(both, len(given), 0)) * fields_of
+    factors = equation.emission * bodies.k.real**2 * power_factors(scene.material)
+    power, size = (
+        (each.sum((-4, -3, -2, -1)) * factors).reshape(2, *batch, -1).sum(-1).mean(0)
+        for each in (work.real, jnp.abs(lax.stop_gradient(work)))
+    )
+    return Power(power, lax.stop_gradient(rounding_error(size) * jnp.abs(size)))

@@ -8,7 +8,12 @@ import jax
 from jax.sharding import Mesh
 
 from multipolax._base import arguments
-from multipolax._base.memory import complex_bytes, device_bytes, warn_if_products_pile_up
+from multipolax._base.memory import (
+    complex_bytes,
+    device_bytes,
+    require_room,
+    warn_if_products_pile_up,
+)
 from multipolax._base.modes import mode_count
 from multipolax._base.sharding import usable_mesh
 from multipolax._base.tracing import is_traced, on_host
@@ -56,6 +61,8 @@ _MOST_DIRECT_IN_SURROUNDINGS = 1500
 _LEAST_FOR_A_WARNING = 1000
 # Arrays of the size of the matrix that a direct solve holds at its peak.
 _DIRECT_COPIES = 4
+# Likewise for the kernel of an FFT, and for the unknowns of GMRES with its shortest cycle.
+_KERNEL_COPIES, _GMRES_COPIES = 4, 60
 # "auto" leaves most of the memory to the rest of the program, and half if GMRES has failed.
 _AUTO_MEMORY_FRACTION, _FALLBACK_FRACTION = 1 / 4, 1 / 2
 
@@ -82,6 +89,12 @@ def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arr
     if request.mesh is not None:
         request = request._replace(mesh=usable_mesh(request.mesh))
     _require_compatible(arrangement, method, request)
+    if request.size > MOST_SOURCES_FOR_A_MATRIX and method != "direct":
+        require_room(
+            f"A solve of {request.size} particles at lmax {request.particle.lmax}",
+            _GMRES_COPIES * complex_bytes((request.unknowns,)),
+            "Take fewer particles, or lower lmax.",
+        )
     if request.size >= _LEAST_FOR_A_WARNING:
         warn_if_products_pile_up(f"A solve of {request.size} particles")
     if method == "auto" and (tree := _tree_if_faster(arrangement, request)) is not None:
@@ -114,7 +127,10 @@ def _by_pairs(arrangement: Finite, request: Request) -> Finite:
 def _by_fft(arrangement: Finite, request: Request) -> Finite:
     if not isinstance(arrangement, OnGrid):
         raise ValueError('method="fft" needs a Grid in place of positions.')
-    radii, lmax = request.particle.radius, request.particle.lmax
+    radii, lmax, shape = request.particle.radius, request.particle.lmax, arrangement.sites.shape
+    kernel = complex_bytes((*shape, 1 + request.particle.vector, mode_count(lmax) ** 2))
+    remedy = 'Lower lmax, or take method="iterative" or "fmm" for a sparse grid.'
+    require_room(f"The FFT of a grid of shape {shape}", _KERNEL_COPIES * kernel, remedy)
     return replace(
         arrangement, pairs=grid_sum(arrangement.sites, arrangement.positions, radii, lmax)
     )

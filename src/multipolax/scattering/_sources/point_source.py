@@ -9,13 +9,14 @@ from jax import lax
 
 from multipolax._base import arguments, quantities
 from multipolax._base.arrays import dot, unit_vector
-from multipolax._base.modes import conjugate_harmonics
+from multipolax._base.modes import conjugate_harmonics, degree_of
 from multipolax._base.nans import substitute
 from multipolax._base.record import pytree, record, set_fields
 from multipolax._base.tracing import call_now_if_concrete, is_traced, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity, element
-from multipolax._operators.fields.components import from_components
+from multipolax._operators.fields.components import from_components, to_components
+from multipolax._operators.fields.waves import Waves, waves_at
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._overlap import intrusion
@@ -85,6 +86,17 @@ class IncidentFromPoint(IncidentWave):
             return scalar
         factors = balancing.gradient_factors("R", cluster.exponents, top)
         return from_components(scalar * self.moment[..., None, :, None], factors)
+
+    def regular_field_of(self, cluster: Cluster, coeffs: jax.Array) -> jax.Array:
+        """At the source and along its moment, of R waves about the particles: (...).
+
+        The coefficients are not balanced, (..., particles, P, modes).
+        """
+        components = to_components(coeffs) if cluster.vector else coeffs
+        offsets, one = self.position[..., None, :] - cluster.positions, np.ones((), np.int8)
+        waves = waves_at(Waves("R", 1, False), degree_of(components), offsets, cluster.k.real, one)
+        field = jnp.einsum("...icn,...in->...c", components, waves, precision="highest")
+        return field[..., 0] if self.moment is None else dot(field, self.moment)
 
     def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
         units = unit_vector(directions).reshape(-1, *[1] * len(self.batch_shape), 3)

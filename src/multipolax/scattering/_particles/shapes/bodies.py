@@ -35,7 +35,7 @@ _SINGLE_PRECISION_TOL, _CLOSE_TOL = 1e-3, 1e-2
 # The working degree must leave room for a coarser one to compare with.
 _LEAST_SPARE_DEGREES = 2
 # A close body's currents are the unknowns of a solve, so it takes few degrees beyond lmax.
-_SPARE_DEGREES_IF_CLOSE = 3
+_SPARE_DEGREES_IF_CLOSE, _MOST_DEGREE_IF_CLOSE = 3, 40
 # For each public class, the function that checks an instance.
 SHAPES: dict[type, Callable[..., Surface]] = {
     Spheroid: checked_spheroid,
@@ -72,6 +72,8 @@ def _body(
     close, single = bool(arguments.flag("close", options.close)), k.real.dtype == np.float32
     if close and not isinstance(surface, SurfaceOfRevolution):
         raise ValueError("close=True needs a Spheroid or a Cylinder, got a StarShape.")
+    if close:
+        arguments.integer("lmax with close=True", lmax, most=_MOST_DEGREE_IF_CLOSE)
     default_tol = max(surface.tol, _SINGLE_PRECISION_TOL * single, _CLOSE_TOL * close)
     tol = quantities.tolerance(validity, default_tol if options.tol is None else options.tol)
     resolution = lmax + _SPARE_DEGREES_IF_CLOSE if close else surface.resolution(lmax, single)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from multipolax._base import arguments, quantities
+from multipolax._base.memory import complex_bytes, require_room
 from multipolax._base.record import pytree, static
 from multipolax._base.rounding import accumulated_error
 from multipolax._base.tracing import numpy_for
@@ -43,6 +44,11 @@ class Scatterer:
     def weights(self) -> tuple[Array | int, Array | int]:
         """Those of the inner field and of its slope or curl, in an integral over the surface."""
         return _WALLS[self.wall] if self.wall else (1, self.filling.admittance)
+
+    def require_room(self, entries: int) -> None:
+        """Refuse a method that holds more complex numbers than fit the memory."""
+        what = f"A body at lmax {self.lmax} and resolution {self.resolution}"
+        require_room(what, complex_bytes((entries,)), "Lower either of them.")
 
 
 class Solved(NamedTuple):

@@ -34,6 +34,8 @@ from multipolax.special._harmonics import solid_harmonics
 
 # Rings of the quadrature beyond the working degree and the shape's own.
 _SPARE_RINGS = 2
+# The integrands hold about this many numbers for each wave and each ring squared, as measured.
+_COPIES = 18
 # The radius is sampled on this many rings for each of its degrees, to find its extremes.
 _RINGS_PER_DEGREE = 8
 _MOST_DEGREE = arguments.MAX_DEGREE // _RINGS_PER_DEGREE
@@ -74,6 +76,7 @@ class StarSurface(NullFieldSurface):
     def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
         top, vector, x = scatterer.resolution, scatterer.vector, scatterer.k * radius
         rings = sampling + degree_of(self.sizes) + _SPARE_RINGS
+        scatterer.require_room(_COPIES * (1 + vector) * (top * rings) ** 2)
         directions, weights = map(jnp.asarray, sphere_grid(rings))
         coeffs = jnp.asarray(self.sizes / radius, complex)
         rho = sample(coeffs, rings).real

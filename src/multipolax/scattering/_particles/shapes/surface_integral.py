@@ -24,6 +24,8 @@ from multipolax.scattering._particles.shapes.protocol import (
 
 # The degree of the basis is the resolution, but no lower than this.
 _LEAST_DEGREE = 8
+# Arrays of the size of the Galerkin matrices that a solve holds at its peak, as measured.
+_MATRIX_COPIES = 14
 # The quadrature leaves this much of an opaque body's T-matrix, which is taken off below.
 _LEAST_ERROR = 1e-8
 # At a metal's edge the changes fall as a power of the degree, and so sum to more than a geometric
@@ -46,6 +48,8 @@ def _solved(surface: SurfaceOfRevolution, scatterer: Scatterer) -> Solved:
     The failure of reciprocity shows that of the quadrature, and the rounding.
     """
     basis, lmax = Basis(max(scatterer.resolution, _LEAST_DEGREE)), scatterer.lmax
+    side = (1 + scatterer.vector) * basis.size
+    scatterer.require_room(_MATRIX_COPIES * 2 * (lmax + 1) * side**2)
     meridian = surface.meridian()
     given, unit = Discretization(scatterer.vector, lmax, basis), lax.stop_gradient(meridian.size)
     meridian, k = meridian.in_units_of(unit), scatterer.k * unit

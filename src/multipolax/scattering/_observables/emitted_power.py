@@ -1,0 +1,90 @@
+"""The power that a point source emits: the Purcell factor."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.arrays import abs_squared, divided, rough_size
+from multipolax._base.nans import substitute
+from multipolax._base.quantities import is_real
+from multipolax._base.rounding import keeps_its_digits, rounding_error
+from multipolax.scattering._media.backgrounds import PointBackground
+from multipolax.scattering._observables.power import total_powers
+from multipolax.scattering._observables.state import Power, SolvedCluster
+from multipolax.scattering._sources.point_source import IncidentFromPoint
+from multipolax.scattering._sources.protocol import IncidentWave
+
+
+class Emission(NamedTuple):
+    """Each has the axes of the illuminations."""
+
+    factor: jax.Array
+    is_lossless: jax.Array  # the source's medium
+    has_moment: jax.Array
+    is_integrated: jax.Array  # whether the Sommerfeld integrals have met their tolerance
+    has_digits: jax.Array
+
+
+def emitter_of(wave: IncidentWave) -> IncidentFromPoint | None:
+    source = wave.wave if isinstance(wave, PointBackground) else wave
+    return source if isinstance(source, IncidentFromPoint) else None
+
+
+@jax.jit
+def emitted_power(state: SolvedCluster, residual: jax.Array) -> Emission:
+    """The source works against the field at its own place (Novotny and Hecht, chapter 8).
+
+    Its own part there has Im(m*·E) = k|m|²/6π, or for sound Im p = k/4π.
+    """
+    source, vector = emitter_of(state.wave), state.cluster.vector
+    assert source is not None
+    own = state.medium.material_at(source.position)
+    moment = jnp.ones(1) if source.moment is None else jnp.asarray(source.moment)
+    k, strength = state.cluster.k * own.refraction, abs_squared(moment).sum(-1)
+    nonzero = substitute(strength, strength != 0, np.int8(1))
+
+    factor, error = jnp.ones(state.converged.shape), jnp.zeros(state.converged.shape)
+    if isinstance(state.wave, PointBackground):
+        by_axis = state.wave.for_each(lambda one: one.purcell_factors(state.cluster.k))
+        factor, error = (divided((abs_squared(moment) * each).sum(-1), nonzero) for each in by_axis)
+    is_integrated = jnp.isfinite(error)
+    if not state.is_empty:
+        work = _work_of_particles(state, source, residual)
+        alone = k.real * nonzero / ((6 if vector else 4) * np.pi)
+        factor, error = factor + divided(work.value, alone), error + divided(work.error, alone)
+        is_integrated &= jnp.isfinite(work.value)
+
+    is_lossless = is_real(k) & is_real(jnp.asarray(own.density, complex))
+    checks = is_lossless, strength != 0, is_integrated, keeps_its_digits(factor, error)
+    return Emission(
+        state.marked(factor), *(jnp.broadcast_to(each, factor.shape) for each in checks)
+    )
+
+
+def _work_of_particles(
+    state: SolvedCluster, source: IncidentFromPoint, residual: jax.Array
+) -> Power:
+    """Im(m*·E) of the scattered field at the source.
+
+    Beside small particles that is far below |m*·E|. In a homogeneous medium the balance of energy
+    avoids the cancellation: with E_j the part of the field that has j_l in place of h_l,
+
+        Im(m*·E) = 2 Im(m*·E_j) + k·(scattered power + absorbed power).
+    """
+    reverse = replace(source, moment=None if source.moment is None else source.moment.conj())
+    if isinstance(state.wave, PointBackground):
+        own = state.medium.material_at(source.position)
+        terms = state.work_of_particles(state.medium.background(reverse), own)
+        uncertainty = jnp.maximum(rounding_error(terms), residual)
+        return Power(terms.imag.sum(-1), lax.stop_gradient(uncertainty * rough_size(terms).sum(-1)))
+    k, plain = state.cluster.k.real, state.scattered * state.cluster.inverse_balance
+    interference = 2 * reverse.regular_field_of(state.cluster, plain).imag
+    scattered, absorbed = total_powers(state)
+    error = rounding_error(k) * jnp.abs(interference) + (scattered.error + absorbed.error) / k
+    return Power(
+        interference + divided(scattered.value + absorbed.value, k), lax.stop_gradient(error)
+    )
