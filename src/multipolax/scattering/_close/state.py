@@ -9,6 +9,7 @@ import numpy as np
 
 from multipolax._base.arrays import real_inner_product
 from multipolax._base.record import pytree
+from multipolax._base.rounding import loss_of_digits
 from multipolax._base.tracing import on_host
 from multipolax._base.types import Shape
 from multipolax._base.validity import Validity
@@ -103,8 +104,11 @@ def absorbed(particle: CloseParticle, reactions: jax.Array) -> jax.Array:
 
 
 def _too_coarse(at: Shape, errors: np.ndarray) -> str:
+    if np.isinf(errors[at]):
+        return loss_of_digits("field of the close bodies", errors)
     return (
         f"The coupling of the close bodies is off by about {errors[at]:.1%}, and must be within "
         f"{trust.bound():.0%}. Raise their lmax, which sets the detail around a body's axis, or "
-        "their resolution, which sets that along it; or widen the narrowest gap."
+        "their resolution, which sets that along it; or widen the narrowest gap. A body whose "
+        "material is within about 1% of its host's cannot be solved with close=True."
     )

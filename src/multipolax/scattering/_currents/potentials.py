@@ -24,7 +24,7 @@ from multipolax.special._gauss import gauss_panel
 _PER_DECADE_ALONG, _PER_DECADE_AROUND = 3, 5
 _SPARE_NODES = 8
 # The least distance that is resolved, over a panel. It is also the gap that touching leaves.
-_FINEST = {"float64": 1e-7, "float32": 1e-5}
+_FINEST = {"float64": 1e-7, "float32": 1e-4}
 # The map ends after this phase of the fastest wave.
 _MAPPED_PHASE = 3
 # Wavelengths around the body that the rule resolves, besides one for each degree.

@@ -1,6 +1,5 @@
 """Cross sections of a cluster in a plane wave or a beam."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import abs_squared, divided, rough_size
+from multipolax._base.arrays import abs_squared, divided
 from multipolax._base.nans import substitute
 from multipolax._base.quantities import is_real
-from multipolax._base.rounding import keeps_its_digits, rounding_error
+from multipolax._base.rounding import keeps_its_digits, rounding_error, rounding_of_sum
 from multipolax.scattering._media.backgrounds import PointBackground
 from multipolax.scattering._observables.power import total_powers
 from multipolax.scattering._observables.state import Power, SolvedCluster
@@ -79,8 +79,8 @@ def _work_of_particles(
     if isinstance(state.wave, PointBackground):
         own = state.medium.material_at(source.position)
         terms = state.work_of_particles(state.medium.background(reverse), own)
-        uncertainty = jnp.maximum(rounding_error(terms), residual)
-        return Power(terms.imag.sum(-1), lax.stop_gradient(uncertainty * rough_size(terms).sum(-1)))
+        error = rounding_of_sum(terms, -1) + residual * jnp.abs(terms).sum(-1)
+        return Power(terms.imag.sum(-1), lax.stop_gradient(error))
     k, plain = state.cluster.k.real, state.scattered * state.cluster.inverse_balance
     interference = 2 * reverse.regular_field_of(state.cluster, plain).imag
     scattered, absorbed = total_powers(state)

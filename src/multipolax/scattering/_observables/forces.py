@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from multipolax._base.arrays import divided
 from multipolax._base.ladders import cartesian, momentum_components
 from multipolax._base.modes import mode_count, resize
+from multipolax._operators.fields.plane_waves import normalised
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._coupling import Accuracy
 from multipolax.scattering._observables.state import SolvedCluster
+from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 
 # The force of the top degree may be at most this fraction of all, if the next one is unknown.
 _NEGLIGIBLE = 1e-6
@@ -28,15 +30,35 @@ def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]
     top = state.cluster.lmax + 1
     cluster, scattered = state.cluster.with_degree(top), resize(state.scattered, top)
     coupling = state.coupling(cluster)
-    exciting = state.wave.expansion(cluster) + coupling.product(scattered)
+    incident, rescattered = state.wave.expansion(cluster), coupling.product(scattered)
     slopes = cartesian(balancing.gradient("S", cluster.exponents, state.scattered, top))
-    force = _inflow(cluster, state.material, exciting, scattered, -1j * slopes)
+    if isinstance(state.wave, IncidentPlaneWave):
+        force = _inflow(cluster, state.material, rescattered, scattered, -1j * slopes)
+        force += _of_plane_wave(state, state.wave, resize(rescattered, top - 1))
+    else:
+        force = _inflow(cluster, state.material, incident + rescattered, scattered, -1j * slopes)
     complete = jnp.ones_like(state.converged)
     if not state.wave.has_every_degree:
         sizes = jnp.abs(state.exciting * state.scattered).sum(-2)
         of_top = sizes[..., mode_count(top - 2) :].sum(-1)
         complete = (of_top <= _NEGLIGIBLE * sizes.sum(-1)).all(-1)
     return state.marked(force), complete, coupling.accuracy()
+
+
+def _of_plane_wave(
+    state: SolvedCluster, wave: IncidentPlaneWave, rescattered: jax.Array
+) -> jax.Array:
+    """The incident wave's part, −Re aᴴ·Q·s/k², in a form that does not cancel.
+
+    For a small lossless particle that is the radiation pressure, of order |T|², among terms of
+    order |T|. But Q·a = d·a for the direction d, and Re aᴴ·s = eᴴ·(T + Tᴴ)·e/2 − Re (W·s)ᴴ·s.
+    """
+    exciting, scattered, k = state.exciting, state.scattered, state.cluster.k.real
+    response = state.particle.hermitian_part().scatter(exciting)
+    real = (exciting.conj() * response - rescattered.conj() * scattered).real.sum((-2, -1))
+    imaginary = ((exciting - rescattered).conj() * scattered).imag.sum((-2, -1))
+    direction = normalised(wave.direction)[..., None, :]
+    return divided(-direction.real * real[..., None] - direction.imag * imaginary[..., None], k, k)
 
 
 @jax.jit

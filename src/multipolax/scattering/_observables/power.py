@@ -8,7 +8,7 @@ from jax import lax
 
 from multipolax._base.arrays import divided, real_inner_product
 from multipolax._base.modes import conjugate_harmonics
-from multipolax._base.rounding import keeps_its_digits, rounding_error
+from multipolax._base.rounding import keeps_its_digits, rounding_of_sum, underflow_of_squares
 from multipolax.scattering._cluster import Material
 from multipolax.scattering._observables.state import Power, SolvedCluster
 from multipolax.scattering._sources.point_source import reciprocity_factors
@@ -32,8 +32,14 @@ def particle_powers(state: SolvedCluster) -> tuple[jax.Array, Power]:
         real_inner_product(left[..., None, :, :], right[..., None, :, :]) * factors
         for left, right in ((plain, plain), (-exciting, response))
     )
-    error = lax.stop_gradient(state.particle.rounding_of_extinction(exciting) * factors)
-    return alone, Power(extinguished - alone, error)
+    absorbed, error = extinguished - alone, jnp.zeros_like(alone)
+    if (rounding := state.particle.rounding_of_hermitian_part()) is not None:
+        sizes = jnp.abs(lax.stop_gradient(exciting))
+        # Rounding shows as an absorption, so where there is none it has done no harm.
+        error = jnp.minimum(
+            (sizes * rounding.scatter(sizes)).sum((-2, -1)) * factors, abs(absorbed)
+        )
+    return alone, Power(absorbed, lax.stop_gradient(error))
 
 
 def exchanged_power(state: SolvedCluster) -> Power:
@@ -49,7 +55,7 @@ def exchanged_power(state: SolvedCluster) -> Power:
         weighted = scattered * power_factors(state.material)[..., None, None]
         reflected = reflection.product(scattered)
         power += real_inner_product(weighted, reflected)
-        error += rounding_error(error) * (jnp.abs(weighted) * jnp.abs(reflected)).sum((-3, -2, -1))
+        error += rounding_of_sum(jnp.abs(weighted) * jnp.abs(reflected), (-3, -2, -1))
     return Power(jnp.asarray(power), lax.stop_gradient(error))
 
 
@@ -57,8 +63,9 @@ def total_powers(state: SolvedCluster) -> tuple[Power, Power]:
     """What all particles together scatter, and what they absorb, times k²."""
     alone, absorbed = state.particle_powers()
     exchanged = state.exchanged_power()
+    underflow = underflow_of_squares(state.scattered, (-3, -2, -1))
     return (
-        Power(alone.sum(-1) + exchanged.value, exchanged.error),
+        Power(alone.sum(-1) + exchanged.value, exchanged.error + underflow),
         Power(absorbed.value.sum(-1), absorbed.error.sum(-1)),
     )
 

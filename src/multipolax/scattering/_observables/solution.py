@@ -12,6 +12,7 @@ from multipolax._base import arguments, quantities
 from multipolax._base.modes import from_internal
 from multipolax._base.raising import can_raise
 from multipolax._base.record import record, unchecked
+from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public
 from multipolax._base.tracing import Result, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
@@ -298,13 +299,8 @@ class Solution:
         return validity
 
     def _require_digits(self, validity: Validity, has_digits: Array, what: str) -> None:
-        validity.require(
-            on_host(has_digits) | ~on_host(self.converged),
-            f"The {what} is a small difference of large terms here, and may be off by more than "
-            f"1e-3 in {self.residual.dtype}. Particles or distances are too far below the "
-            "wavelength, or a contrast is too low. Enable x64, or scale the result from a larger "
-            "size or contrast.",
-        )
+        is_marked = ~on_host(self.converged)
+        validity.require(on_host(has_digits) | is_marked, loss_of_digits(what, self.residual))
 
     def _require_lossless(self, validity: Validity, what: str) -> None:
         quantities.require_lossless(validity, self._per_illumination(self._state.cluster.k), what)

@@ -12,6 +12,7 @@ import numpy as np
 
 from multipolax._base.arrays import divided
 from multipolax._base.nans import nan_unless, substitute
+from multipolax._base.rounding import keeps_its_digits, underflow_of_squares
 from multipolax._base.serialization import serializable
 from multipolax._base.types import Array
 from multipolax.scattering._particles.protocol import Particle
@@ -37,12 +38,21 @@ def finite_part(particle: Particle, valid: Array) -> tuple[Particle, Array]:
 
 
 @jax.jit
-def average_cross_sections(particle: Particle, valid: Array) -> CrossSections:
+def average_cross_sections(particle: Particle, valid: Array) -> tuple[CrossSections, Array]:
+    """With whether the extinction keeps its digits. If the scattering alone does not, it is NaN."""
     particle, valid = finite_part(particle, valid)
     plain = particle.unbalanced()
-    by_degree = jnp.trace(plain.averaged_values().real, axis1=-3, axis2=-2)
-    trace, norm = (plain.multiplicities * by_degree).sum(-1), plain.squared_norm()
+
+    def trace_of(matrix: Particle) -> jax.Array:
+        by_degree = jnp.trace(matrix.averaged_values().real, axis1=-3, axis2=-2)
+        return (matrix.multiplicities * by_degree).sum(-1)
+
+    trace, norm = trace_of(plain), plain.squared_norm()
+    error = underflow = underflow_of_squares(particle.values, tuple(range(-particle.rank, 0)))
+    if (rounding := plain.rounding_of_hermitian_part()) is not None:
+        error += jnp.minimum(trace_of(rounding), abs(trace + norm))
     factor, k = (2 if particle.vector else 4) * np.pi, particle.k.real
     extinction, scattering = (divided(factor * each, k, k) for each in (-trace, norm))
-    sections = extinction, scattering, extinction - scattering
-    return CrossSections(*(nan_unless(each, valid) for each in sections))
+    alone = nan_unless(scattering, keeps_its_digits(norm, underflow))
+    sections = (nan_unless(each, valid) for each in (extinction, alone, extinction - scattering))
+    return CrossSections(*sections), keeps_its_digits(trace, error) | ~valid

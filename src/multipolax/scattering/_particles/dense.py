@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from multipolax._base import arguments
 from multipolax._base.arrays import abs_squared, pad_last, take
@@ -58,6 +59,10 @@ class DenseParticle(Particle):
 
     def squared_norm(self) -> jax.Array:
         return jnp.sum(abs_squared(self.values), (-4, -3, -2, -1))
+
+    def rounding_of_hermitian_part(self) -> Self:
+        rounding = jnp.finfo(self.values.dtype).eps
+        return replace(self, values=rounding * jnp.abs(lax.stop_gradient(self.values)))
 
     def dense_values(self) -> jax.Array:
         return self.values

@@ -139,9 +139,9 @@ class Particle(ABC):
     def hermitian_part(self) -> Self:
         return replace(self, values=(self.values + self.transposed().values.conj()) / 2)
 
-    def rounding_of_extinction(self, exciting: jax.Array) -> jax.Array:
-        """That of eᴴ·(T + Tᴴ)·e/2, (..., particles). A symmetric T gives Re T, which is exact."""
-        return jnp.zeros(exciting.shape[:-2])
+    def rounding_of_hermitian_part(self) -> Self | None:
+        """With bounds on that as its values; None if the storage keeps Re T to its last digit."""
+        return None
 
 
 def broadcast_batch(array: Array, batch: Shape, rank: int) -> jax.Array:

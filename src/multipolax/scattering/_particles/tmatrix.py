@@ -13,6 +13,7 @@ import numpy as np
 from multipolax._base import arguments, quantities
 from multipolax._base.nans import nan_unless
 from multipolax._base.record import record, set_fields, unchecked
+from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public, replicated
 from multipolax._base.tracing import is_traced, on_host, standard_promotion
 from multipolax._base.types import Array, ArrayLike, RotationLike
@@ -187,7 +188,9 @@ class TMatrix:
         """Cross sections averaged over orientations and polarizations, in a lossless host."""
         validity = Validity()
         quantities.require_lossless(validity, self._particle.k, "cross sections")
-        return average_cross_sections(self._particle, validity.valid)
+        sections, has_digits = average_cross_sections(self._particle, validity.valid)
+        validity.require(on_host(has_digits), loss_of_digits("extinction", self.radius))
+        return CrossSections(*(validity.mark(each, 0) for each in sections))
 
     @public
     def average_mueller(self, angles: ArrayLike) -> jax.Array:

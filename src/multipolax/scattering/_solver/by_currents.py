@@ -13,7 +13,7 @@ from multipolax._base import arguments
 from multipolax._base.arrays import abs_squared
 from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import mode_count, sum_by_degree
-from multipolax._base.rounding import rounding_error
+from multipolax._base.rounding import keeps_its_digits, rounding_of_sum
 from multipolax._base.tracing import on_host
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
@@ -42,6 +42,9 @@ from multipolax.scattering._solver.system import System, exciting_field
 from multipolax.scattering._sources.protocol import IncidentWave
 
 _MOST_BODIES = 2000
+# The error that the quadrature leaves in the waves of one kind of current, without and with near
+# pairs. It was measured on balls of low contrast, against Mie's spheres.
+_QUADRATURE_ERROR = {"float64": (1e-5, 1e-4), "float32": (3e-4, 3e-4)}
 
 
 @dataclass(frozen=True)
@@ -106,9 +109,13 @@ class ByCurrents(Scheme):
             jnp.moveaxis(each, -3, 0).reshape(2, *batch, *bodies.shape)
             for each in (exciting, response.scatter(exciting))
         )
-        scattered = jax.vmap(coupling.multipoles.scattered)(currents.reshape(-1, *bodies.shape))
-        scattered = scattered.reshape(2, *batch, *scattered.shape[1:])
-        error = _error(scene, bodies.k, scattered, absorbed(particle, reactions))
+        # Beside them goes one of the two kinds of current alone, to show how much the two cancel.
+        first_kind = bodies.given.equation.signs(bodies.given.basis) > 0
+        listed = jnp.concatenate([currents, jnp.where(first_kind, currents[:1], 0)])
+        scattered = jax.vmap(coupling.multipoles.scattered)(listed.reshape(-1, *bodies.shape))
+        scattered = scattered.reshape(3, *batch, *scattered.shape[1:])
+        quadrature = _QUADRATURE_ERROR[bodies.centres.dtype.name][coupling.neighbours is not None]
+        error = _error(scene, bodies.k, scattered, absorbed(particle, reactions), quadrature)
         state = SolvedBodies(
             **vars(scene),
             exciting=jnp.zeros_like(scattered[0]),
@@ -125,20 +132,31 @@ class ByCurrents(Scheme):
         return solution_of(state, report.residual, report.steps)
 
 
-def _error(scene: Scene, k: jax.Array, scattered: jax.Array, losses: jax.Array) -> jax.Array:
-    """The change of the radiated waves, with the degrees beyond lmax; or that of the absorption."""
-    fine, coarse = lax.stop_gradient(scattered * scene.cluster.inverse_balance)
+def _error(
+    scene: Scene, k: jax.Array, scattered: jax.Array, losses: jax.Array, quadrature: float
+) -> jax.Array:
+    """The change of the radiated waves, with the degrees beyond lmax; or that of the absorption.
+
+    `scattered` holds the waves of the fine solve, of the coarse one, and of one kind of the fine
+    currents. In a body of low contrast the two kinds nearly cancel. That magnifies the error of the
+    quadrature, which both solves share. The result is infinite if rounding has taken over.
+    """
+    fine, coarse, of_one_kind = lax.stop_gradient(scattered * scene.cluster.inverse_balance)
     by_degree = sum_by_degree(abs_squared(fine)).sum((-3, -2))
     twos_below_last = (scene.cluster.lmax - np.arange(scene.cluster.lmax + 1)) // 2
     last, before = (jnp.where(twos_below_last == each, by_degree, 0).sum(-1) for each in (0, 1))
     radiated, beyond = by_degree.sum(-1), geometric_rest(last, before, SLOWEST_FALL_OVER_TWO)
-    squared_change = abs_squared(fine - coarse).sum((-3, -2, -1)) + beyond
+    of_quadrature = abs_squared(quadrature * of_one_kind)
+    squared_change = (abs_squared(fine - coarse) + of_quadrature).sum((-3, -2, -1)) + beyond
     taken = lax.stop_gradient(losses * abs_squared(k))
     whole = radiated + jnp.abs(taken[0]).sum(-1)
     of_waves = jnp.sqrt(squared_change / jnp.where(radiated > 0, radiated, 1))
-    return jnp.maximum(
-        of_waves, jnp.abs(taken[0] - taken[1]).sum(-1) / jnp.where(whole > 0, whole, 1)
-    )
+    of_losses = jnp.abs(taken[0] - taken[1]).sum(-1) / jnp.where(whole > 0, whole, 1)
+    error = jnp.maximum(of_waves, of_losses)
+    if error.dtype == np.float32:  # where the quadrature's error is rounding
+        rounding = jnp.sqrt(of_quadrature.sum((-3, -2, -1)))
+        error = jnp.where(keeps_its_digits(jnp.sqrt(radiated), rounding), error, np.inf)
+    return error
 
 
 def _exchanged(scene: Scene, coupling: CloseCoupling, currents: jax.Array) -> Power | None:
@@ -160,8 +178,5 @@ def _exchanged(scene: Scene, coupling: CloseCoupling, currents: jax.Array) -> Po
     )
     work = bodies.reversed(jnp.roll(both, len(given), 0)) * fields_of
     factors = equation.emission * bodies.k.real**2 * power_factors(scene.material)
-    power, size = (
-        (each.sum((-4, -3, -2, -1)) * factors).reshape(2, *batch, -1).sum(-1).mean(0)
-        for each in (work.real, jnp.abs(lax.stop_gradient(work)))
-    )
-    return Power(power, lax.stop_gradient(rounding_error(size) * jnp.abs(size)))
+    terms = (work * factors[:, None, None, None, None]).reshape(2, *batch, -1) / 2
+    return Power(terms.real.sum((0, -1)), rounding_of_sum(terms, (0, -1)))

@@ -88,7 +88,8 @@ def _body(
     require_room_for_matrices((*batch, *side, *side), "Take fewer bodies, or lower lmax.")
 
     asked = lmax, resolution, options.resolution is None, close
-    scatterer = Scatterer(cast(jax.Array, k), filling, vector, wall, *asked)
+    losses = tuple(each.imag for each in (k, *filling) if np.iscomplexobj(each))
+    scatterer = Scatterer(cast(jax.Array, k), filling, losses, vector, wall, *asked)
     solved, radius = solved_bodies(surface.methods(scatterer, tol), surface, scatterer, tol)
     error, allowed = on_host(solved.error), on_host(tol)
     validity.require(error <= allowed, partial(_refusal, resolution), error, allowed)

@@ -22,6 +22,7 @@ from multipolax._base.modes import leading_degrees
 from multipolax._base.record import pytree
 from multipolax._base.scaling import running_product
 from multipolax.scattering import _balancing as balancing
+from multipolax.scattering._particles.shapes.lossless import conserving_energy
 from multipolax.scattering._particles.shapes.protocol import (
     Scatterer,
     Solved,
@@ -119,4 +120,5 @@ def solved_null_field(
     )
     changes.append(plain - surface.reciprocal(plain, scatterer.vector))
     errors = relative_errors(plain, jnp.stack(changes), jnp.abs(x))
+    fine = conserving_energy(fine, degrees, exponents, errors.max(), scatterer, jnp.abs(x))
     return Solved(surface.stored(fine, scatterer.vector), exponents, errors.max())

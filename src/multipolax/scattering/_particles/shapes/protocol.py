@@ -29,6 +29,7 @@ class Scatterer:
 
     k: jax.Array
     filling: Material
+    losses: tuple[Array, ...]  # the imaginary parts of those of them that have a complex type
     vector: bool = static()
     wall: str | None = static()  # the kind of one that no field enters
     lmax: int = static()

@@ -14,6 +14,7 @@ from multipolax.scattering._currents.meridian import Meridian
 from multipolax.scattering._currents.operator import Discretization
 from multipolax.scattering._currents.response import SurfaceEquation
 from multipolax.scattering._particles.axial import AxialParticle
+from multipolax.scattering._particles.shapes.lossless import conserving_energy
 from multipolax.scattering._particles.shapes.protocol import (
     Method,
     Scatterer,
@@ -77,7 +78,9 @@ def _solved(surface: SurfaceOfRevolution, scatterer: Scatterer) -> Solved:
     is_resolved = given.quadrature.resolves(meridian, jnp.stack([k, k * scatterer.index])).all()
 
     side = 1 + given.vector, lmax + 1
-    values = ((fine + reciprocal) / 2).reshape(-1, *side, *side)
+    degrees = np.tile(given.orders, 1 + given.vector)
+    values = conserving_energy((fine + reciprocal) / 2, degrees, exponents, error, scatterer, size)
+    values = values.reshape(-1, *side, *side)
     response = equation.response(given) if scatterer.close else None
     return Solved(values, exponents, jnp.where(is_resolved, error, np.inf), response)
 

@@ -1,0 +1,66 @@
+"""The conservation of energy in the computed T-matrix of a lossless body.
+
+Extinction comes from the Hermitian part of T, which for a lossless body is −TᴴT. For a small or
+faint body that is far below T, and so below the error of either method. The form
+
+    A = −(T + Tᴴ)/2 − TᴴT
+
+gives the absorbed power. Where nothing absorbs and A is within the error of T, it is removed.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.arrays import matmul, power_of_two, take, times_real
+from multipolax._base.quantities import is_real
+from multipolax._base.rounding import accumulated_error
+from multipolax._base.tangents import derivative_of
+from multipolax.scattering._particles.shapes.protocol import Scatterer
+
+# A may be this many times the estimated error, which it sums over a row and a column.
+_MARGIN = 2
+
+
+def conserving_energy(
+    blocks: jax.Array,
+    degrees: np.ndarray,
+    exponents: jax.Array,
+    error: jax.Array,
+    scatterer: Scatterer,
+    size: jax.Array,
+) -> jax.Array:
+    """For the balanced diagonal blocks of one body, [block, wave, wave], with these degrees.
+
+    `error` is relative to the largest entry of T, and `size` is |k| times the body's radius.
+    """
+    unbalance = take(power_of_two(-exponents), degrees)
+    radiated = times_real(blocks, unbalance[:, None])
+    adjoint = blocks.mT.conj()
+    # The two parts are added last, since the Hermitian one may be below the other's rounding.
+    reactive, hermitian = (blocks - adjoint) / 2, -matmul(radiated.mT.conj(), radiated)
+    absorption = hermitian - (blocks + adjoint) / 2
+
+    plain, absorbed = (
+        jnp.abs(lax.stop_gradient(each) * unbalance[:, None] * unbalance).max()
+        for each in (blocks, absorption)
+    )
+    rounding = accumulated_error(size) * jnp.minimum(size, 1) ** 3
+    media = jnp.stack([scatterer.k, *scatterer.filling])
+    is_error = is_real(media).all() & (absorbed <= jnp.maximum(_MARGIN * error * plain, rounding))
+    slope = _zero_with_slope(absorption, scatterer.losses)
+    return jnp.where(is_error, reactive + (hermitian - slope), blocks)
+
+
+@jax.custom_jvp
+def _zero_with_slope(absorption: jax.Array, losses: tuple) -> jax.Array:
+    """Zero, with the derivative of the absorption only if that of some loss is asked for."""
+    return jnp.zeros_like(absorption)
+
+
+@derivative_of(_zero_with_slope)
+def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    zero, (change, of_losses) = _zero_with_slope(*primals), tangents
+    has_slope = change is not None and any(each is not None for each in of_losses)
+    return zero, change if has_slope else jnp.zeros_like(zero)
