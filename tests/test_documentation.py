@@ -15,6 +15,7 @@ import multipolax as mx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = {"optimisation", "surroundings"}
 DOCTESTS = [
     each
     for module in pkgutil.walk_packages(mx.__path__, "multipolax.")
@@ -36,7 +37,13 @@ def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=attrgetter("name"))
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        for page in filter(code_of, PAGES)
+    ],
+)
 def test_page_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     """Each `print` is followed by its output, in a comment."""
     monkeypatch.chdir(tmp_path)

@@ -28,8 +28,8 @@ def test_light_on_mixed_particles(tol):
     assert 1e-4 * tol < relative_error(fast.coefficients, exact.coefficients) < tol
 
 
-@pytest.mark.parametrize("devices", [None, pytest.param(4, marks=slow)])
-def test_gradient_of_the_extinction(devices):
+@slow
+def test_gradient_of_the_extinction_on_four_devices():
     def extinction(x, radius, k, **options):
         return solve(beads(k, radius), x, SOUND, tol=1e-7, **options).cross_sections().extinction
 
@@ -38,7 +38,7 @@ def test_gradient_of_the_extinction(devices):
         jax.jit(jax.grad(lambda *point, how=how: extinction(*point, **how), (0, 1, 2)))(
             SHEET + 0.05, 1.05, 0.42
         )
-        for how in ({"tree": tree, "mesh": devices and jax.make_mesh((devices,), ("x",))}, {})
+        for how in ({"tree": tree, "mesh": jax.make_mesh((4,), ("x",))}, {})
     )
     for pair in zip(fast, exact, strict=True):
         assert_close(*pair, 3e-6)

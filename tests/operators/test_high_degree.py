@@ -8,7 +8,7 @@ from multipolax import helmholtz, laplace, maxwell
 from support import UNIT, assert_close, random_complex, units
 
 
-@pytest.mark.parametrize("kind", ["RR", "SR"])
+@pytest.mark.parametrize("kind", [pytest.param("RR", marks=pytest.mark.slow), "SR"])
 def test_translation_at_degree_128(kind):
     for k in (128 + 0j, 90 + 20j, 100j, -70 + 0j):
 
@@ -18,6 +18,7 @@ def test_translation_at_degree_128(kind):
         assert reference.worst_block_error(columns, 128, UNIT, k, kind) < 1e-12, k
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["recurrence", "rotation"])
 @pytest.mark.parametrize(("kind", "k"), [("RR", 64.0), ("SR", 40 + 5j)])
 def test_dense_matrix_at_degree_64(kind, k, method):

@@ -92,6 +92,25 @@ def test_refusals():
 
 
 @slow
+def test_too_many_close_neighbours_are_named():
+    """A tower of thin discs, whose circumscribing spheres all overlap."""
+    disc = scattering.soft_body(1.0, Cylinder(1.0, 0.1), lmax=0, close=True)
+    with pytest.raises(ValueError, match="more than 12 close neighbours"):
+        solve(disc, np.outer(np.arange(14), [0, 0, 0.15]), PlaneWave([0, 0, 1]))
+
+
+@slow
+def test_points_just_inside_close_rigid_bodies_read_the_field_on_their_surfaces():
+    ball = scattering.hard_body(1.0, Spheroid(0.5, 0.5), lmax=3, close=True)
+    pair = TMatrix.stack([ball, scattering.hard_sphere(1.0, 0.5, lmax=3)])
+    centres = np.array([[0, 0, 0], [2.5, 0, 0]])
+    points = centres + 0.5 * np.multiply.outer([1.0001, 0.998, 0.99], TURN[:2])
+    outside, within, deeper = solve(pair, centres, PlaneWave([0, 0, 1])).field(points, total=True)
+    assert_close(within, outside, 1e-3)
+    assert not deeper.any()
+
+
+@slow
 def test_a_silicon_disc_on_a_film_and_a_hole_through_one():
     disc, hole = body(0.8, Cylinder(0.15, 0.1), SILICON), body(0.3, Cylinder(0.1, 0.12), 0.5, 6)
     wafer, film = Substrate([1.45, SILICON], [0.3]), Substrate([2.0 + 0j, 1.45], [0.12])
@@ -130,7 +149,8 @@ def test_pillars_on_glass_whose_spheres_overlap():
     pillar = body(0.633, Cylinder(0.1, 0.5), 2.4, 7)
     orders = solve(pillar, cell, DOWN, substrate=Substrate([1.45])).diffraction()
     found = orders.reflectance.sum(), orders.transmittance.sum()
-    np.testing.assert_allclose(found, [0.04252, 0.95747], atol=1e-3)
+    print(found)
+    np.testing.assert_allclose(found, [0.04252, 0.95747], rtol=0, atol=5e-5)
 
 
 # Points in the top medium, in each ball, between them, in the other layers, and far away.
@@ -195,7 +215,8 @@ def test_the_estimate_sees_a_narrow_gap():
     expected = echoes(scattering.hard_sphere(0.5, 1.0, lmax=30))[0]
     errors = np.linalg.norm(found - expected, axis=-1) / np.linalg.norm(expected, axis=-1)
     is_given = np.isfinite(errors)
-    assert is_given[0]
+    print(errors, estimates)
+    assert is_given[:3].all()
     assert (errors[is_given] < np.minimum(estimates[is_given], 1e-2)).all()
 
 

@@ -99,7 +99,7 @@ def test_a_swim_bladder():
         bladder = scattering.fluid_body(k, shape, 1.24 / 1026.8, 345 / 1477.4, lmax=20)
         return scattering.solve(bladder, [[0, 0, 0]], PlaneWave([1, 0, 0])).far_field([-1, 0, 0])
 
-    assert abs(20 * np.log10(abs(echo(k))) + 28.64) < 0.2
+    assert abs(20 * np.log10(abs(echo(k))) + 28.64) < 0.015
 
 
 @slow

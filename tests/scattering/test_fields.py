@@ -85,14 +85,14 @@ def test_the_total_field_is_nan_only_at_a_source_and_in_an_unknown_particle():
         solution.magnetic_field(points)
 
 
-@pytest.mark.parametrize("second", [False, pytest.param(True, marks=slow)])
-def test_derivatives_of_the_inner_field_at_the_centre_too(second):
+@slow
+def test_derivatives_of_the_inner_field_at_the_centre_too():
     def field(points, radii, indices, k):
         sphere = scattering.layered_sphere(k, radii, indices, lmax=2)
         return solve(sphere, ORIGIN, LIGHT).field(points, total=True)
 
     points = np.outer([0, 0.7, 2], [0, 0, 1.0])
-    assert_derivatives(field, points, [0.4, 1], [2 + 0.1j, 1.3], 1 + 0.1j, second=second)
+    assert_derivatives(field, points, [0.4, 1], [2 + 0.1j, 1.3], 1 + 0.1j)
 
 
 def beam_by_plane_waves(k, waist, axis, polarization, rings, spokes):
@@ -147,14 +147,14 @@ def test_a_beam_far_from_its_focus_is_a_spherical_wave():
     assert_close(solution.field(r * np.array([0.6, 0, 0.8]), total=True), expected, 1e-3)
 
 
-@pytest.mark.parametrize("second", [False, pytest.param(True, marks=slow)])
-def test_derivatives_of_a_beam_on_its_axis(second):
+@slow
+def test_derivatives_of_a_beam_on_its_axis():
     def coefficients(focus, waist, k, tilt):
         axis = jnp.append(tilt, 1) / jnp.sqrt(1 + tilt @ tilt)
         beam = GaussianBeam(axis, jnp.cross(axis, np.array([0, 1, 0])), waist=waist, focus=focus)
         return solve(scattering.mie_sphere(k, 1.0, 1.5, lmax=1), ORIGIN, beam).coefficients
 
-    assert_derivatives(coefficients, [0, 0, 1.0], 4.0, 1 + 0.1j, np.zeros(2), second=second)
+    assert_derivatives(coefficients, [0, 0, 1.0], 4.0, 1 + 0.1j, np.zeros(2))
 
 
 def test_a_superposition_broadcasts_and_nests():

@@ -98,13 +98,13 @@ def test_miepy_in_a_plane_wave_and_in_a_wide_beam():
         assert_close(solution.torques(), peer.torque() / unit, tol)
 
 
-@pytest.mark.parametrize("second", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_derivatives_of_forces(second):
+@pytest.mark.slow
+def test_derivatives_of_forces():
     def forces(positions, radius, k):
         spheres = scattering.hard_sphere(k, radius, lmax=1)
         return solve(spheres, positions, PlaneWave([0, 0, 1])).forces()
 
-    assert_derivatives(forces, [[0, 0, 0], [0, 0, 3.0]], 1.0, 1.2, second=second)
+    assert_derivatives(forces, [[0, 0, 0], [0, 0, 3.0]], 1.0, 1.2)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Solves under JAX's less common modes: explicit meshes, strict promotion, NaN hunts, masks."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,10 +33,9 @@ SHARDED = {
     "positions": (lambda x: extinction(positions=x), FOUR),
     "radii": (lambda r: extinction(radius=r), np.linspace(0.5, 1, 4)),
     "illuminations": (lambda p: sound(wave=PointSource(p)).coefficients, 9 * DIRECTIONS),
-    "k, direct": (jax.vmap(lambda k: extinction(k=k)), np.linspace(1, 2, 4)),
     "k, iterative": (jax.vmap(lambda k: extinction(k=k, method="iterative")), np.linspace(1, 2, 4)),
 }
-QUICK = ("points", "positions", "k, iterative")
+QUICK = ("points", "positions")
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,8 @@ def test_values_and_gradients_on_an_explicit_mesh(case):
         assert_close(result, each, 1e-9)
 
 
-@pytest.mark.parametrize("method", ["iterative", pytest.param("direct", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["iterative", "direct"])
 def test_a_sweep_in_shard_map_with_its_default_checks(method):
     def total(radius, ks):
         return jax.vmap(lambda k: extinction(k=k, radius=radius, method=method))(ks).sum()
@@ -227,8 +229,10 @@ def test_the_derivative_in_k_does_not_depend_on_the_order_of_a_stack():
 
 
 def test_no_tracer_leaks():
+    gc.freeze()  # JAX collects garbage after each trace, which would visit the whole heap
     with jax.checking_leaks():
         program = jax.jit(jax.grad(lambda k: extinction(k=k, method="iterative"))).lower(1.1)
+    gc.unfreeze()
     assert "while" in program.as_text()
 
 

@@ -88,6 +88,23 @@ def test_derivatives_at_a_low_working_degree_and_beyond_it():
     assert_derivatives(matrix, np.array([0.9, 7.0]), 2 + 0.2j, second=False)
 
 
+@slow
+def test_a_small_lossless_body_has_the_derivatives_of_its_scattering_and_of_its_first_loss():
+    """In the Rayleigh limit they go as size⁶, and as 3V·Im (ε − 1)/(ε + 2)."""
+    size, round_star = 1e-5, np.sqrt(4 * np.pi) * np.ones(1)
+
+    def extinction(size, index):
+        body = scattering.dielectric_body(
+            1.0, StarShape(size * round_star), index, lmax=1, resolution=5
+        )
+        return body.average_cross_sections().extinction
+
+    value, in_size = jax.jvp(lambda size: extinction(size, 1.5 + 0j), [size], [size])
+    assert_close(in_size, 6 * value, 1e-6)
+    in_loss = jax.jvp(lambda index: extinction(size, index), [1.5 + 0j], [1j])[1]
+    assert_close(in_loss, 4 * np.pi * size**3 * 9 / 4.25**2, 1e-6)
+
+
 def test_a_soft_cylinder_scatters_by_its_capacitance():
     """Smythe (1962) gives C/(ε₀a) = 8 + 6.95 (h/2a)^0.76, within 0.2%."""
     k, heights = 1e-5, np.array([1.0, 2, 4])

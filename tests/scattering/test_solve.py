@@ -146,6 +146,27 @@ def test_many_particles_and_restarts_agree_with_lu():
     assert iterative.steps > 200  # a cycle of GMRES holds at most 120
 
 
+@pytest.mark.slow
+def test_auto_falls_back_to_lu_when_gmres_stalls():
+    """Plasmonic spheres that nearly touch."""
+    spheres = scattering.mie_sphere(1e-2, 1.0, 1.7j, lmax=4)
+    given = spheres, 2.002 * np.indices((2, 2, 5)).reshape(3, -1).T, PlaneWave(OBLIQUE, ACROSS)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        solve(*given, method="iterative")
+    assert_close(solve(*given).coefficients, solve(*given, method="direct").coefficients)
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_two_spheres_of_a_high_degree_go_order_by_order(method):
+    """A dense LU would need 107 GB. This one has a matrix for each of 101 orders."""
+
+    def steps(k):
+        spheres = scattering.mie_sphere(k, 1.0, 1.2, lmax=100)
+        return solve(spheres, CENTRES[:2], PlaneWave(OBLIQUE, ACROSS), method=method).steps
+
+    assert "c128[101,400,400]" in str(jax.make_jaxpr(steps)(80.0))
+
+
 def test_single_precision():
     expected = light_solution().cross_sections()
     with jax.enable_x64(False):

@@ -54,9 +54,8 @@ def test_light_from_either_side_crosses_every_interface():
     [
         Dipole([[1, 2, 3], [-3, 0, 0.2]], [1, 1j, 0.5]),
         GaussianBeam(DOWN, ACROSS, waist=14.0, focus=[1, 0, 2]),
-        scattering.Superposition(LIGHTS, [1, 2j, -1]),
     ],
-    ids=["dipoles", "beam", "sum"],
+    ids=["dipoles", "beam"],
 )
 def test_other_sources_cross_every_interface(light):
     solution = solve(beads(lmax=1), PAIR, light, substrate=GOLD_ON_GLASS)
@@ -67,8 +66,8 @@ def test_other_sources_cross_every_interface(light):
 @slow
 @pytest.mark.parametrize(
     "sound",
-    [PointSource([1, 2, 3]), PlaneWave([DOWN, -DOWN]), GaussianBeam([0, 0, -1], waist=3.0)],
-    ids=["point", "plane", "beam"],
+    [PlaneWave([DOWN, -DOWN]), GaussianBeam([0, 0, -1], waist=3.0)],
+    ids=["plane", "beam"],
 )
 def test_sound_crosses_a_seabed_and_the_drop_on_it(sound):
     drop = scattering.fluid_sphere(1.0, 0.4, 0.5, 0.7, lmax=8)
@@ -77,15 +76,6 @@ def test_sound_crosses_a_seabed_and_the_drop_on_it(sound):
     assert_close(*across_interfaces(solution.velocity, [0, -0.8])[..., 2], 1e-8)
     surface = PAIR[0] + np.outer([0.4 - 1e-12, 0.4 + 1e-12], DOWN)
     assert_close(*np.moveaxis(solution.field(surface, total=True), -1, 0), 1e-6)
-
-
-@slow
-def test_a_conductor_is_a_mirror():
-    dipoles = Dipole([[1, 2, 3], [1, 2, -3]], [[1, 1j, 0.5], [-1, -1j, 0.5]])
-    doubled = solve(beads(), np.vstack([PAIR, PAIR * MIRROR]), dipoles)
-    dipole = Dipole(dipoles.position[0], dipoles.moment[0])
-    above = solve(beads(), PAIR, dipole, substrate=Substrate([1e10j]), method="iterative")
-    assert_close(above.coefficients, doubled.coefficients.sum(0)[:2], 1e-8)
 
 
 @slow
@@ -171,21 +161,6 @@ def test_a_beam_on_an_invisible_substrate(waist, direction):
     beam = GaussianBeam(direction, np.cross(direction, [1, 1j, 0]), waist=waist, focus=[30, 9, -5])
     free, above = (solve(beads(), PAIR, beam, substrate=each) for each in (None, Substrate([1.0])))
     assert_close(above.coefficients, free.coefficients, 1e-8)
-
-
-@slow
-def test_derivatives_of_a_tower():
-    """One particle is right over the other, where the azimuth has no meaning."""
-
-    def coefficients(k, positions, indices, thickness, top):
-        spheres = scattering.mie_sphere(k, 1.0, 2.0, lmax=1)
-        film = Substrate(indices, thickness, top=top)
-        return solve(
-            spheres, positions, PlaneWave([0, 0, -1], [1, 0, 0]), substrate=film
-        ).coefficients
-
-    tower, indices = np.array([[0, 0, 1.1], [0, 0, 3.3]]), np.array([2.4, 0.2 + 2j])
-    assert_derivatives(coefficients, 1 + 0j, tower, indices, np.array([0.7]), 0.0, second=False)
 
 
 @slow

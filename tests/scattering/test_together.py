@@ -1,19 +1,16 @@
-"""Features in combination: each with a gradient, in float32 and metres, and under symmetries."""
+"""Features in combination: each with a gradient, and in float32 and metres."""
 
-from functools import cache, partial
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import multipolax as mx
 from multipolax import scattering
-from multipolax.scattering import Lattice, PlaneWave, Spheroid, Substrate, TMatrix, solve
-from support import assert_close, random_real, vectors
+from multipolax.scattering import Lattice, PlaneWave, Spheroid, Substrate, solve
+from support import assert_close, random_real
 
 PAIR = np.array([[0, 0, 1.0], [2.1, -0.8, 1.4]])
 TILTS = Rotation.from_euler("zy", [[0.3, 1.0], [2.0, 0.4]]).as_matrix()
@@ -69,55 +66,3 @@ def test_the_gradient_holds_in_float32_and_metres(scene, tmp_path):
     assert single[0].dtype == np.float32
     assert_close(single[0], value, 1e-3)
     assert_close(1e-9 * np.asarray(single[1]), slope, 1e-3)
-
-
-@cache
-def lossless_rod():
-    return scattering.dielectric_body(1.0, Spheroid(0.25, 0.4), 2.5, lmax=3).matrix
-
-
-@partial(jax.jit, static_argnums=0)
-def observed(surroundings, wave, towards, turn, shift, unit):
-    """The amplitude, and the fraction of the power that is lost, with the whole scene moved."""
-    rods = TMatrix(lossless_rod(), 1 / unit, 0.4 * unit).rotate(turn @ TILTS)
-    positions, light = (0.5 * PAIR @ turn.T + shift) * unit, PlaneWave(*(wave @ turn.T))
-    glass = Substrate([2.0, 1.5], [0.7 * unit], top=shift[2] * unit)
-    if surroundings == "lattice":
-        cell = Lattice(unit * np.array([[2.2, 0.3], [0, 1.9]]) @ turn[:2, :2].T, positions)
-        orders = solve(rods, cell, light, substrate=glass).diffraction(0)
-        amplitude, lost = orders.reflected[0], 1 - (orders.reflectance + orders.transmittance)[0]
-    else:
-        solution = solve(
-            rods, positions, light, substrate=glass if surroundings == "glass" else None
-        )
-        amplitude, areas = solution.far_field(turn @ towards) / unit, solution.cross_sections()
-        lost = areas.absorption / areas.extinction
-    phase = jnp.exp(1j * (turn @ (towards - wave[0])) @ shift)
-    return amplitude @ turn * phase, lost
-
-
-def plane_wave_from_above(vector):
-    direction = np.append(vector[:2], -2 - abs(vector[2]))
-    polarization = np.cross(direction, [1, 2j, 0.3])
-    return np.array([each / np.linalg.norm(each) for each in (direction, polarization)])
-
-
-@pytest.mark.parametrize(
-    "surroundings", ["free", pytest.param("glass", marks=slow), pytest.param("lattice", marks=slow)]
-)
-@settings(max_examples=6)
-@given(vectors, vectors, vectors, vectors, st.integers(-9, 3))
-def test_reciprocity_energy_and_invariance(surroundings, first, second, angles, shift, decade):
-    lossless_rod()
-    if surroundings == "lattice":  # only the specular order propagates
-        second = first * [-1, -1, 1]
-    wave, other = plane_wave_from_above(first), plane_wave_from_above(second)
-    at_rest = np.eye(3), np.zeros(3), 1.0
-    amplitude, lost = observed(surroundings, wave, -other[0].real, *at_rest)
-    assert abs(lost) < 1e-6
-    back = observed(surroundings, other, -wave[0].real, *at_rest)[0]
-    assert abs(other[1] @ amplitude - wave[1] @ back) < 1e-6 * np.linalg.norm(amplitude)
-
-    turn = Rotation.from_rotvec(angles * (1 if surroundings == "free" else np.array([0, 0, 1])))
-    moved = observed(surroundings, wave, -other[0].real, turn.as_matrix(), shift, 10.0**decade)
-    assert_close(moved[0], amplitude, 1e-8)

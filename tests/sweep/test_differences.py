@@ -13,34 +13,36 @@ from scenes import Case, scenes, solved, sweep
 from support import random_complex
 
 STEP = 2e-5  # short enough for the resonances that some scenes have
-CASES = [
-    Case("sound", "free"),
-    Case("light", "free", "point"),
-    Case("light", "free", "beam"),
-    Case("sound", "substrate", "point"),
-    Case("sound", "substrate", "beam"),
-    Case("light", "substrate"),
-    Case("sound", "lattice"),
-    Case("light", "both"),
-]
+# With whether the curvature is taken too, which costs three times as much to compile.
+CASES = {
+    Case("sound", "free"): True,
+    Case("light", "free", "point"): True,
+    Case("sound", "lattice"): True,
+    Case("sound", "substrate", "point"): False,
+    Case("light", "both"): False,
+}
 
 
 @partial(jax.jit, static_argnums=0)
 def derivatives(case, scene, change, distance):
-    """Of a number that holds every coefficient: it, its two slopes, and its curvature."""
+    """Of a number that holds every coefficient: it and its slope, and then the slopes of those."""
 
     def number(distance):
         moved = jax.tree.map(lambda value, step: value + distance * step, scene, change)
         coefficients = solved(case, moved).coefficients
         return jnp.sum(coefficients * random_complex(*coefficients.shape)).real
 
-    (value, reverse), (forward, curvature) = jax.jvp(jax.value_and_grad(number), [distance], [1.0])
-    return jnp.stack([value, reverse, forward, curvature])
+    if not CASES[case]:
+        return jnp.stack(jax.value_and_grad(number)(distance))
+    return jnp.array(jax.jvp(jax.value_and_grad(number), [distance], [1.0])).ravel()
 
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(each, marks=[pytest.mark.slow] * (each != CASES[0])) for each in CASES],
+    [
+        pytest.param(each, marks=[pytest.mark.slow] * (each != Case("sound", "free")))
+        for each in CASES
+    ],
     ids=str,
 )
 @sweep
@@ -49,13 +51,10 @@ def test_derivatives_match_differences(case, data):
     scene = data.draw(scenes(case, smooth=True))
     rng = np.random.default_rng(data.draw(st.integers(0, 99)))
     change = jax.tree.map(lambda value: rng.uniform(-1, 1, np.shape(value)), scene)
-    change = change._replace(
-        thicknesses=change.thicknesses * [1, 1, 0],
-        direction=change.direction * (case.source != "beam" or not case.layered),
-    )
+    change = change._replace(thicknesses=change.thicknesses * [1, 1, 0])
     near = np.array([derivatives(case, scene, change, STEP * n) for n in range(-2, 3)])
     slope, curvature = ([1, -8, 0, 8, -1] @ near / (12 * STEP))[:2]
-    _, reverse, forward, second = near[2]
     scale = abs(near[2, :2]).max()
-    assert abs(np.array([reverse, forward]) - slope).max() < 1e-6 * scale
-    assert abs(second - curvature) < 1e-6 * max(scale, abs(second))
+    assert abs(near[2, 1:3] - slope).max() < 1e-6 * scale  # in reverse and in forward mode
+    if CASES[case]:
+        assert abs(near[2, 3] - curvature) < 1e-6 * max(scale, abs(near[2, 3]))

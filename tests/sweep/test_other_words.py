@@ -26,19 +26,28 @@ from support import assert_close, relative_error
 
 # On a threshold a result is its limit to about the root of a rounding error.
 TOL = 1e-6
-QUICK = {Case("sound", "free"), Case("light", "lattice")}
-SOURCES = {"free": 5, "substrate": 5, "lattice": 1, "both": 1}
+QUICK = {Case("sound", "free")}
+# A source meets the equation in free space and the layers apart from it, so each source is taken
+# once in either place. The plane wave, which has every observable, is taken everywhere.
 CASES = [
-    Case(physics, surroundings, source)
-    for physics in ("sound", "light")
-    for surroundings, count in SOURCES.items()
-    for source in ("plane", "point", "beam", "sum", "coefficients")[:count]
+    *(Case(physics, place) for physics in ("sound", "light") for place in ("free", "substrate")),
+    Case("light", "lattice"),
+    Case("sound", "both"),
+    Case("light", "both"),
+    Case("light", "free", "point"),
+    Case("sound", "free", "beam"),
+    Case("light", "free", "sum"),
+    Case("sound", "free", "coefficients"),
+    Case("sound", "substrate", "point"),
+    Case("light", "substrate", "point"),
+    Case("light", "substrate", "beam"),
+    Case("sound", "substrate", "sum"),
 ]
 
 
-def cases(chosen, quick=QUICK):
+def cases(chosen):
     listed = [
-        pytest.param(each, marks=[pytest.mark.slow] * (each not in quick), id=str(each))
+        pytest.param(each, marks=[pytest.mark.slow] * (each not in QUICK), id=str(each))
         for each in chosen
     ]
     return pytest.mark.parametrize("case", listed)
@@ -51,9 +60,20 @@ def assert_alike(results, expected, words):
 
 
 @cases(CASES)
+def test_every_law_that_holds_for_a_case(case):
+    """They are one test, so that one process compiles the case for all of them."""
+    check_other_words(case)
+    if case.periodic:
+        check_that_a_lossless_lattice_keeps_the_power(case)
+    elif case.source == "plane":
+        check_the_optical_theorem(case)
+    if case.source == "point" or case.periodic:
+        check_reciprocity(case)
+
+
 @sweep
 @given(st.data())
-def test_other_words(case, data):
+def check_other_words(case, data):
     scene, rng = data.draw(scenes(case)), np.random.default_rng(data.draw(st.integers(0, 99)))
     if case.source == "sum":  # one of its waves comes from below
         scene.indices[-1] = abs(scene.indices[-1])
@@ -62,19 +82,17 @@ def test_other_words(case, data):
         assert_alike(observed(case, *reworded)[0], expected, words)
 
 
-@cases([each for each in CASES if each.periodic])
 @sweep
 @given(st.data())
-def test_a_lossless_lattice_keeps_the_power(case, data):
+def check_that_a_lossless_lattice_keeps_the_power(case, data):
     powers = observed(case, data.draw(scenes(case, lossless=True)), Frame())[0]["powers"]
     assert powers.min() > -TOL
     assert abs(powers.sum() - 1) < TOL
 
 
-@cases([each for each in CASES if each.source == "plane" and not each.periodic])
 @sweep
 @given(st.data())
-def test_the_optical_theorem(case, data):
+def check_the_optical_theorem(case, data):
     """Extinction is what the scattered wave takes from the reflected and the transmitted one."""
     scene = data.draw(scenes(case, lossless=True, downward=True))
     e = np.array([-0.6, 0.8, 0])  # an s wave, at angles that are critical for no layer
@@ -95,10 +113,9 @@ def test_the_optical_theorem(case, data):
     assert_close(results["cross sections"][0], 4 * np.pi * (weights @ patterns[:2]).imag, TOL)
 
 
-@cases([each for each in CASES if each.source == "point" or each.periodic])
 @sweep
 @given(st.data())
-def test_reciprocity(case, data):
+def check_reciprocity(case, data):
     scene = data.draw(scenes(case, downward=True))
     other = scene._replace(amplitude=np.array([0.3, -1, 0.7j]))
     if case.periodic:
@@ -124,7 +141,7 @@ def by_each_method(case, scene):
     return direct.coefficients, others.coefficients, doubled.coefficients[:2]
 
 
-@cases([each for each in CASES if each.source == "plane"], {Case("sound", "free")})
+@cases([Case("sound", "free"), Case("light", "substrate"), Case("sound", "both")])
 @sweep
 @given(st.data())
 def test_each_method_and_a_supercell(case, data):

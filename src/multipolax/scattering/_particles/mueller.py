@@ -38,7 +38,9 @@ def average_mueller(particle: Particle, angles: jax.Array) -> jax.Array:
             plain.dense_values()
         )
     coherency = products.reshape(*products.shape[:-4], 4, 4)
-    left, right = (jnp.asarray(each) for each in (_FROM_HELICITY, np.linalg.inv(_FROM_HELICITY)))
+    left, right = (
+        each.astype(coherency.dtype) for each in (_FROM_HELICITY, np.linalg.inv(_FROM_HELICITY))
+    )
     mueller = jnp.einsum("ab,...bc,cd->...ad", left, coherency, right, precision="highest").real
     k = particle.k.real[..., None, None, None]
     return divided(mueller, k, k)
