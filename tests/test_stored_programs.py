@@ -9,6 +9,8 @@ from multipolax import scattering
 from support import assert_close
 
 FOLDER = exported.DATA / "exported-1069c7a"
+# The particle from a file now records its host here, where the release had an unused 1.
+WITH_A_HOST = "[4]._particle.interior.indices"
 
 
 def stored(name):
@@ -27,8 +29,10 @@ def test_every_public_type_keeps_its_name_and_its_leaves():
     results = stored("doubled")(objects)
     assert jax.tree.structure(results) == jax.tree.structure(objects)
     with np.load(FOLDER / "leaves.npz") as released:
-        for leaf, expected in zip(jax.tree.leaves(results), released.values(), strict=True):
-            np.testing.assert_allclose(leaf, 2 * expected, rtol=1e-6, atol=1e-12)
+        pairs = zip(jax.tree.leaves_with_path(results), released.values(), strict=True)
+        for (path, leaf), expected in pairs:
+            if jax.tree_util.keystr(path) != WITH_A_HOST:
+                np.testing.assert_allclose(leaf, 2 * expected, rtol=1e-6, atol=1e-12)
 
 
 def test_no_stored_name_follows_from_the_path_of_a_module():

@@ -8,9 +8,11 @@ and the outgoing wave e/2 + s. For an operator Q, what flows in exceeds what flo
 import jax
 import jax.numpy as jnp
 
-from multipolax._base.arrays import divided
+from multipolax._base.arrays import abs_squared, divided
 from multipolax._base.ladders import cartesian, momentum_components
 from multipolax._base.modes import mode_count, resize
+from multipolax._base.nans import nan_unless
+from multipolax._base.rounding import keeps_its_digits, underflow_of_squares
 from multipolax._operators.fields.plane_waves import normalised
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster, Material
@@ -42,7 +44,15 @@ def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]
         sizes = jnp.abs(state.exciting * state.scattered).sum(-2)
         of_top = sizes[..., mode_count(top - 2) :].sum(-1)
         complete = (of_top <= _NEGLIGIBLE * sizes.sum(-1)).all(-1)
-    return state.marked(force), complete, coupling.accuracy()
+    return state.marked(_unless_underflowed(state, force)), complete, coupling.accuracy()
+
+
+def _unless_underflowed(state: SolvedCluster, force: jax.Array) -> jax.Array:
+    """NaN if the products of the coefficients, which are a force times k², are below the range."""
+    k, axes = state.cluster.k.real, (-3, -2, -1)
+    plain = state.scattered * state.cluster.inverse_balance
+    size = jnp.abs(force * k * k).sum((-2, -1)) + abs_squared(plain).sum(axes)
+    return nan_unless(force, keeps_its_digits(size, underflow_of_squares(state.scattered, axes)), 2)
 
 
 def _of_plane_wave(
