@@ -15,7 +15,6 @@ import multipolax as mx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = {"optimisation", "surroundings"}
 DOCTESTS = [
     each
     for module in pkgutil.walk_packages(mx.__path__, "multipolax.")
@@ -32,7 +31,17 @@ def code_of(page):
     return "".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
 
 
-@pytest.mark.parametrize("example", DOCTESTS, ids=attrgetter("name"))
+def slow_if(condition):
+    return [pytest.mark.slow] * condition
+
+
+@pytest.mark.parametrize(
+    "example",
+    [
+        pytest.param(each, id=each.name, marks=slow_if(".scattering." in each.name))
+        for each in DOCTESTS
+    ],
+)
 def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
@@ -40,7 +49,7 @@ def test_docstring(example):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        pytest.param(page, id=page.name, marks=slow_if(page.name != "README.md"))
         for page in filter(code_of, PAGES)
     ],
 )

@@ -85,7 +85,7 @@ OUTCOMES = {
 }
 # The first has a model that no lmax cuts, and the second neither fits nor designs.
 WITHOUT_A_CHECK = {"locate_source", "optical_trap"}
-QUICK = {"inverse_scattering", "phase_centre"}
+QUICK = {"inverse_scattering"}
 
 
 def run(name, folder, *options):

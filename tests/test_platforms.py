@@ -114,10 +114,8 @@ def test_a_grid_exports_for_cuda_in_float64_without_a_complex_scatter():
     assert not [each for each in scatters if "complex<f64>" in each]
 
 
-@pytest.mark.parametrize(
-    "paths",
-    [operators, *(pytest.param(f, marks=slow) for f in (particles, solves, sums, surroundings))],
-)
+@slow
+@pytest.mark.parametrize("paths", [operators, particles, solves, sums, surroundings])
 def test_values_and_gradients_export_for_cuda_and_tpu(paths, float32):
     def total(x):
         return sum(each.real.sum() for each in jax.tree.leaves(paths(x)))
@@ -177,9 +175,8 @@ def check_a_solve_and_its_gradient(method):
     assert_close(slope, (literal(1 + 1e-5) - literal(1 - 1e-5)) / 2e-5, 1e-6)
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param(each, marks=() if each == "iterative" else slow) for each in METHODS]
-)
+@slow
+@pytest.mark.parametrize("method", METHODS)
 def test_a_solve_and_its_gradient_at_the_default_optimisation(method):
     settings = {"XLA_FLAGS": "", "JAX_ENABLE_X64": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, Path(__file__), method]

@@ -42,12 +42,17 @@ def flake(polar):
 FAULTS = {
     "t": (lambda z: translated(z=z), 1.0, 0.0),
     "coeffs": (lambda x: translated([x]), 1.0, np.nan),
-    "overflow": (lambda x: translated(k=x * 1j), 1.0, -1e3),
+    "overflow": pytest.param((lambda x: translated(k=x * 1j), 1.0, -1e3), marks=slow),
     "mode": (lambda m: mx.mode_index(1, m), 1, 2),
     "radius": (lambda radius: solve(ball(radius), [[0, 0, 0]], UP).coefficients, 1.0, -1.0),
     "matrix": (lambda x: TMatrix([[x]], 1.0, 1.0).average_cross_sections(), -1.0, np.nan),
-    "source": (lambda z: solve(ball(), [[0, 0, 0]], PointSource([0, 0, z])).coefficients, 2.0, 0.5),
-    "field": (lambda x: solve(ball(k=1 - 1j), [[0, 0, 0]], UP).field([x, 0, 0]), 2.0, 800.0),
+    "source": pytest.param(
+        (lambda z: solve(ball(), [[0, 0, 0]], PointSource([0, 0, z])).coefficients, 2.0, 0.5),
+        marks=slow,
+    ),
+    "field": pytest.param(
+        (lambda x: solve(ball(k=1 - 1j), [[0, 0, 0]], UP).field([x, 0, 0]), 2.0, 800.0), marks=slow
+    ),
     "lossless": (lambda k: solve(ball(k=k), [[0, 0, 0]], UP).torques(), 1 + 0j, 1 + 1j),
     "margin": pytest.param((summed, 0.01, 0.2), marks=slow),
     "substrate": pytest.param((on_a_floor, 1.0, 0.5), marks=slow),
@@ -68,6 +73,7 @@ def test_the_message_is_that_of_a_known_value(fault):
     assert "callback" not in program.lower(np.array([good, bad])).as_text()
 
 
+@slow
 def test_a_loop_of_gradients_names_its_first_fault():
     @jax.jit
     def descend(radius, spacing, max_steps):

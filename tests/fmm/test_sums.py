@@ -21,7 +21,7 @@ def error(actual, expected):
     ("shape", "k", "tol"),
     [
         ("cube", 0, 1e-3),
-        ("clumps", 9 + 2j, 1e-5),
+        pytest.param("clumps", 9 + 2j, 1e-5, marks=slow),
         pytest.param("line", 0, 1e-10, marks=slow),
         pytest.param("sphere", 40.0, 1e-3, marks=slow),
         pytest.param("plane", -12 + 0.5j, 1e-6, marks=slow),
@@ -75,9 +75,9 @@ def _losses(count, k, tol, mesh=None):
     return fast, direct, (x, charges, k)
 
 
-@pytest.mark.parametrize("devices", [None, pytest.param(4, marks=slow)])
-def test_gradient_in_sources_charges_and_k(devices):
-    *losses, point = _losses(3000, 3 + 0.5j, 1e-5, devices and jax.make_mesh((devices,), ("x",)))
+@slow
+def test_gradient_in_sources_charges_and_k_on_four_devices():
+    *losses, point = _losses(3000, 3 + 0.5j, 1e-5, jax.make_mesh((4,), ("x",)))
     fast, direct = (jax.jit(jax.grad(loss, (0, 1, 2)))(*point) for loss in losses)
     assert error(fast[0][SOME:], direct[0][SOME:]) < 3e-5
     for pair in zip(fast, direct, strict=True):
@@ -127,7 +127,7 @@ GRID, CUBE = np.indices((17,) * 3).reshape(3, -1).T / 16, cloud("cube", 4000)
 @pytest.mark.parametrize(
     ("x", "y", "k", "tol"),
     [
-        pytest.param(in_few_places(1), None, 0, 1e-6, id="one place"),
+        pytest.param(in_few_places(1), None, 0, 1e-6, id="one place", marks=slow),
         pytest.param(in_few_places(5), None, 0, 1e-6, id="five places", marks=slow),
         pytest.param(GRID, None, 0, 1e-10, id="grid", marks=slow),
         pytest.param(CUBE, CUBE + np.array([2, 0, 0]), 8j, 1e-4, id="screened", marks=slow),

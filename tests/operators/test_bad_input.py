@@ -110,6 +110,7 @@ def test_a_matrix_too_large_for_memory_is_refused(call):
         jax.jit(call).lower(np.ones((100_000, 3)))
 
 
+@pytest.mark.slow
 def test_good_input_makes_no_nan_on_the_way():
     with jax.disable_jit(), jax.debug_nans():
         assert np.isfinite(mx.special.spherical_jn(4, [0, 1e-3, 2, 9 - 1j])).all()

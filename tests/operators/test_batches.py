@@ -97,7 +97,7 @@ def matrices(coeffs, t):
     return (dense.sum((1, 2)) + axial.sum((1, 2, 3)) * coeffs[:, 0, 0]).real
 
 
-@pytest.mark.parametrize("function", [pipeline, matrices])
+@pytest.mark.parametrize("function", [pipeline, pytest.param(matrices, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("style", ["auto", "explicit", "shard_map"])
 def test_sharded_batches_are_not_gathered(function, style):
     def slopes(function):

@@ -29,7 +29,11 @@ def test_translation(waves, shape, kind):
 
 @pytest.mark.parametrize(
     ("waves", "shape", "kind"),
-    [(helmholtz, (4,), "SS"), (maxwell, (2, 3), "RR"), (maxwell, (2, 3), "SR")],
+    [
+        (helmholtz, (4,), "SS"),
+        pytest.param(maxwell, (2, 3), "RR", marks=pytest.mark.slow),
+        pytest.param(maxwell, (2, 3), "SR", marks=pytest.mark.slow),
+    ],
 )
 def test_scaled_translation(waves, shape, kind):
     def moved(coeffs, t, k, scale, scale_out):
@@ -86,6 +90,7 @@ def test_fields(family):
     assert_derivatives(field, random_complex(9), places(family), K)
 
 
+@pytest.mark.slow
 def test_scaled_vector_sources_and_fields():
     def field(position, moment, x, k, scale):
         coeffs = maxwell.dipole(position, moment, k, kind="S", lmax=2, scale=scale)

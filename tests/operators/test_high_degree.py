@@ -8,7 +8,8 @@ from multipolax import helmholtz, laplace, maxwell
 from support import UNIT, assert_close, random_complex, units
 
 
-@pytest.mark.parametrize("kind", [pytest.param("RR", marks=pytest.mark.slow), "SR"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["RR", "SR"])
 def test_translation_at_degree_128(kind):
     for k in (128 + 0j, 90 + 20j, 100j, -70 + 0j):
 

@@ -36,7 +36,7 @@ def term_by_term(module, t, k, vectors, lmax, reach, window=False):
     [
         (helmholtz, 1),
         (maxwell, 2),
-        (helmholtz, 3),
+        pytest.param(helmholtz, 3, marks=slow),
         pytest.param(maxwell, 1, marks=slow),
         pytest.param(maxwell, 3, marks=slow),
     ],
@@ -87,6 +87,7 @@ def test_refusals():
         helmholtz.lattice_matrix(PLACES, 1.0, **chain | {"lmax": 41})
 
 
+@slow
 def test_special_functions():
     z = np.array([0.01, 0.3 - 0.2j, -1.9j, 2.5 + 0.5j, 0.4 - 3j, 6.0])
     expected = [[complex(mpmath.besselk(order, each)) for each in z] for order in (0, 1)]

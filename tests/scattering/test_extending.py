@@ -135,6 +135,7 @@ def lines_in_the_tables(monkeypatch):
     monkeypatch.setitem(MEDIA, RigidFloor, lambda *_: AboveAFloor())
 
 
+@pytest.mark.slow
 def test_a_new_particle_source_sum_and_medium_work_together_and_have_derivatives():
     def new(centres):
         wave, options = StandingWave(DIRECTION), {"method": "new", "substrate": RigidFloor()}

@@ -49,6 +49,7 @@ def test_a_drop_a_metal_and_a_speck(size, index):
     assert np.isfinite(solution.field(size * np.outer([0, 1e-9, 0.5], UNIT), total=True)).all()
 
 
+@slow
 def test_sound_crosses_a_drop_and_stays_out_of_a_rigid_sphere():
     drop = scattering.fluid_sphere(1.0, 0.8, 0.4, 1.6 - 0.1j, lmax=12)
     solution = solve(TMatrix.stack([drop, scattering.hard_sphere(1.0, 1.0, lmax=12)]), PAIR, SOUND)
@@ -115,12 +116,13 @@ def beam_by_plane_waves(k, waist, axis, polarization, rings, spokes):
     return Superposition(PlaneWave(directions, polarization), amplitudes)
 
 
+@slow
 @pytest.mark.parametrize(
     ("k", "waist", "distance", "polarization"),
     [
         (1.0, np.pi, 40, np.cross(UNIT, [1, 1j, 0])),
-        pytest.param(2 + 0.01j, 9.0, 60, None, marks=slow),
-        pytest.param(1.0, 2e3, 3e3, np.cross(UNIT, [1, 0, 0]), marks=slow),
+        (2 + 0.01j, 9.0, 60, None),
+        (1.0, 2e3, 3e3, np.cross(UNIT, [1, 0, 0])),
     ],
 )
 def test_a_beam_is_its_spectrum_of_plane_waves(k, waist, distance, polarization):
@@ -168,6 +170,7 @@ def test_a_superposition_broadcasts_and_nests():
         solve(sphere, PAIR, Superposition(sources, np.ones(5)))
 
 
+@slow
 def test_a_map_takes_memory_in_proportion_to_its_result():
     solution = solve(scattering.mie_sphere(1.0, 1.0, 1.5, lmax=6), PAIR, LIGHT)
     points = jax.ShapeDtypeStruct((10**6, 3), float)
@@ -176,7 +179,7 @@ def test_a_map_takes_memory_in_proportion_to_its_result():
     assert memory.temp_size_in_bytes < 12 * memory.output_size_in_bytes
 
 
-@pytest.mark.parametrize("top", [1, 45])
+@pytest.mark.parametrize("top", [pytest.param(1, marks=slow), 45])
 def test_cylindrical_bessel_functions(top):
     z = np.array([0, 1e-9, 2.404825557695773, -7, 24.9, 25.1, 89, 91, 3e4, 12 - 2j, 40 + 6j, 9j])
     exact = np.array([[complex(mpmath.besselj(m, each)) for each in z] for m in range(top + 1)])

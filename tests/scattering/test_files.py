@@ -340,6 +340,7 @@ def test_gold_in_water_stays_gold_in_water(path, material, permeability):
             assert_close(file["scatterer/material/relative_permeability"][()], [1, 1])
 
 
+@pytest.mark.slow
 def test_a_shape_that_we_cannot_compute_lasts_too_and_has_no_inner_field(tmp_path):
     path = tmp_path / "brick.h5"
     sizes = {"lengthx": 10.0, "lengthy": 20.0, "lengthz": 30.0, "euler_angles": [0.3, 1.1, -2.0]}

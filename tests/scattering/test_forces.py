@@ -30,7 +30,7 @@ def stress_integral(solution, light, centre):
     return weights @ stress, weights @ np.cross(normals, stress)
 
 
-@pytest.mark.parametrize("light", [True, False])
+@pytest.mark.parametrize("light", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_any_particles_in_any_wave_against_the_stress_tensor(light):
     axes, place = (2, 8) if light else (9,), [-3, 1, -4]
     particles = TMatrix(0.1 * random_complex(2, *axes, *axes), 1.4, 0.9)

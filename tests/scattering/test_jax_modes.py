@@ -35,13 +35,10 @@ SHARDED = {
     "illuminations": (lambda p: sound(wave=PointSource(p)).coefficients, 9 * DIRECTIONS),
     "k, iterative": (jax.vmap(lambda k: extinction(k=k, method="iterative")), np.linspace(1, 2, 4)),
 }
-QUICK = ("points", "positions")
 
 
-@pytest.mark.parametrize(
-    "case",
-    [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in SHARDED],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", SHARDED)
 def test_values_and_gradients_on_an_explicit_mesh(case):
     function, argument = SHARDED[case]
 
@@ -74,6 +71,7 @@ def test_a_sweep_in_shard_map_with_its_default_checks(method):
         assert_close(*pair, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_total_field_in_shard_map():
     """One device has the point inside the drop, and the other skips the inner field."""
     drop = scattering.fluid_sphere(1.0, 0.5, 2.0, 1.3, lmax=1)
@@ -119,6 +117,7 @@ def test_good_input_makes_no_nan_on_the_way(method):
         assert np.isfinite(jax.grad(observed)(pair)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 def test_the_transpose_of_a_solve(method):
     def coefficients(incident):
@@ -129,6 +128,7 @@ def test_the_transpose_of_a_solve(method):
     assert_close((pulled * incident).sum(), (weights * coefficients(incident)).sum(), 1e-10)
 
 
+@pytest.mark.slow
 def test_masked_failures_of_every_kind_leave_a_shared_gradient_clean():
     def one(shared, positions, radius, source, max_steps):
         options = {"method": "iterative", "max_steps": max_steps}
@@ -159,6 +159,7 @@ def test_masked_failures_of_every_kind_leave_a_shared_gradient_clean():
     assert_close(len(faults) * slope, sound_slope, 1e-9)
 
 
+@pytest.mark.slow
 def test_equal_particles_have_one_structure_and_keep_their_k():
     radii = np.array([0.5, 1.0])
     one, each = (scattering.soft_sphere(k, radii, lmax=1) for k in (1.0, np.ones(2)))
@@ -176,6 +177,7 @@ def test_equal_particles_have_one_structure_and_keep_their_k():
     assert all("TMatrix" in repr(jax.tree.map(f, one)) for f in (lambda _: None, np.shape, jnp.sum))
 
 
+@pytest.mark.slow
 def test_a_particle_that_is_all_nan_can_be_masked():
     body = scattering.soft_body(1.0, scattering.Spheroid(0.5, 0.6), lmax=1, tol=1e-3)
     both = jax.tree.map(lambda leaf: jnp.stack([leaf, np.nan * leaf]), body)
@@ -228,6 +230,7 @@ def test_the_derivative_in_k_does_not_depend_on_the_order_of_a_stack():
         assert np.isnan(jax.grad(k_of)(1.0, 1.0, order))
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     gc.freeze()  # JAX collects garbage after each trace, which would visit the whole heap
     with jax.checking_leaks():
@@ -236,6 +239,7 @@ def test_no_tracer_leaks():
     assert "while" in program.as_text()
 
 
+@pytest.mark.slow
 def test_an_exported_function_takes_and_returns_our_types():
     def observed(spheres, grid, wave):
         solution = solve(spheres, grid, wave)

@@ -66,6 +66,7 @@ def test_light_crosses_the_film_and_a_distant_cell(on_a_film):
     assert_close(inside[:, 1], inside[:, 0] * np.exp(1j * DOWN @ site), 1e-12)
 
 
+@slow
 def test_sound_from_both_sides_on_a_supercell():
     """Each direction has its own Bloch vector, so the two are solved side by side."""
     drop, sound = scattering.fluid_sphere(1.0, 1.0, 0.3, 0.6, lmax=2), PlaneWave([DOWN, -DOWN])

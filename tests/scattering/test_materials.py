@@ -50,6 +50,7 @@ def test_an_elastic_sphere_against_its_limits_and_a_sonar_standard():
     assert abs(20 * np.log10(abs(echo.far_field([-1, 0, 0]))) + 42.4) < 0.05
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_new_materials():
     def matrices(chirality, permeability, shear):
         chiral = scattering.mie_sphere(
@@ -79,6 +80,7 @@ def test_a_dense_matrix_gives_the_mueller_matrix_of_its_sphere():
     assert_close(dense.average_mueller(ANGLES), sphere.average_mueller(ANGLES))
 
 
+@pytest.mark.slow
 def test_the_average_intensity_of_any_particle_by_sampling_orientations():
     particle, turns = TMatrix(random_complex(2, 3, 2, 3), 2.0, 1.0), np.arange(5) * 2 * np.pi / 5
     cosines, weights = roots_legendre(3)
@@ -117,6 +119,7 @@ def test_the_mueller_matrix_of_a_large_sphere_sums_to_its_cross_section():
     assert_close(total, sphere.average_cross_sections().scattering, 1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_of_mueller_matrices_at_the_poles():
     def mueller(matrix, index, angles):
         sphere = scattering.mie_sphere(1.0, 1.0, index, lmax=2)
@@ -125,6 +128,7 @@ def test_derivatives_of_mueller_matrices_at_the_poles():
     assert_derivatives(mueller, 0.1 * random_complex(2, 3, 2, 3), 1.5, ANGLES, second=False)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_clear_sphere_in_a_host_with_loss():
     """Its inner wavenumber is real, but for rounding."""
 

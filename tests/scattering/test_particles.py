@@ -81,6 +81,7 @@ def test_rayleigh_sphere_keeps_its_extinction():
     assert_close(sections[:2], np.full(2, np.pi * 1e-12 * 8 / 3 * 1e-24 / 4), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-7])
 def test_rayleigh_derivatives_in_single_precision_and_any_unit(unit, float32):
     """Both cross sections go as k⁴, so their derivatives in log k are 4 and 16 times themselves."""
@@ -123,6 +124,7 @@ def test_stack_pads_and_indexing_picks():
     assert_close(jax.jit(jax.vmap(lambda each: each.matrix))(stack), stack.matrix)
 
 
+@pytest.mark.slow
 def test_k_survives_any_rearrangement_of_the_leaves():
     wavenumbers = np.array([1.0, 2, 3])
     sweep = jax.vmap(lambda k: soft_sphere(k, [0.3, 0.4], lmax=0))(wavenumbers)
@@ -134,6 +136,7 @@ def test_k_survives_any_rearrangement_of_the_leaves():
     np.testing.assert_array_equal(joined.k, wavenumbers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1.0, 1 + 0j])
 def test_tiny_spheres_of_complex_type_keep_their_derivatives(k, float32):
     """Rayleigh's law, Bohren and Huffman (5.8): the extinction goes as radius⁶."""

@@ -91,6 +91,7 @@ def test_touching_spheres_and_surface_points_are_allowed():
     assert np.isfinite(field).all()
 
 
+@pytest.mark.slow
 def test_traced_failures_spoil_their_own_cluster_alone():
     def outcome(positions, max_steps):
         solution = solve(positions, max_steps=max_steps)

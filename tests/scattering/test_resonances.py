@@ -201,7 +201,7 @@ def test_a_metasurface_on_glass_and_its_threshold():
         resonances(response, 2 * np.pi / (4 * 1.45) - 0.01j, 0.04)
 
 
-@pytest.mark.parametrize("light", [True, False])
+@pytest.mark.parametrize("light", [pytest.param(True, marks=slow), False])
 def test_multipoles_are_mies_about_a_sphere_and_sum_to_the_whole(light):
     centres, l = np.array([[2.0, -1, 0.5], [0, 0.5, -1]]), np.arange(light, 4)
     ball = (

@@ -14,7 +14,12 @@ from support import K, assert_close, assert_derivatives, packing, random_complex
 
 
 @pytest.mark.parametrize(
-    ("shape", "vector"), [((3, 2, 4), True), ((4, 1, 3), False), ((1, 5, 1), True)]
+    ("shape", "vector"),
+    [
+        ((3, 2, 4), True),
+        pytest.param((4, 1, 3), False, marks=pytest.mark.slow),
+        pytest.param((1, 5, 1), True, marks=pytest.mark.slow),
+    ],
 )
 def test_fft_equals_pairs_with_vacancies_and_mixed_particles(shape, vector):
     grid = Grid(shape, [2.1, 2.6, 2.3], np.random.default_rng(4).random(shape) < 0.8)
@@ -28,6 +33,7 @@ def test_fft_equals_pairs_with_vacancies_and_mixed_particles(shape, vector):
     assert by_fft.steps.min() > 0
 
 
+@pytest.mark.slow
 def test_a_sparse_grid_with_particles_many_sites_wide():
     occupied = np.zeros((21, 21, 1), bool)
     occupied[[0, 20, 3], [0, 1, 20]] = True
@@ -72,7 +78,7 @@ def on_one_device():
     return jax.jit(jax.value_and_grad(lambda x: processes.extinction(x, 1)))(packing(11))
 
 
-@pytest.mark.parametrize("style", ["passed", "set"])
+@pytest.mark.parametrize("style", ["passed", pytest.param("set", marks=pytest.mark.slow)])
 def test_four_devices(style, on_one_device):
     mesh = jax.make_mesh((4,), ("x",)) if style == "passed" else jax.make_mesh((2, 2), ("x", "y"))
     program = jax.jit(jax.value_and_grad(lambda x: processes.extinction(x, 1, mesh)))

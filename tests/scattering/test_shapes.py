@@ -51,12 +51,10 @@ def test_small_metal_spheroids_have_their_static_polarizability():
         assert_close(np.diagonal(ours), theirs, 1e-6)
 
 
+@slow
 @pytest.mark.parametrize(
     ("body", "material"),
-    [
-        (scattering.dielectric_body, [2 + 0.1j]),
-        pytest.param(scattering.fluid_body, [2, 0.5], marks=slow),
-    ],
+    [(scattering.dielectric_body, [2 + 0.1j]), (scattering.fluid_body, [2, 0.5])],
 )
 def test_a_low_working_degree_agrees_with_a_high_one_or_gives_way_to_it(body, material):
     """For a known, round shape. The last body is too large for the low degree."""
@@ -105,6 +103,7 @@ def test_a_small_lossless_body_has_the_derivatives_of_its_scattering_and_of_its_
     assert_close(in_loss, 4 * np.pi * size**3 * 9 / 4.25**2, 1e-6)
 
 
+@slow
 def test_a_soft_cylinder_scatters_by_its_capacitance():
     """Smythe (1962) gives C/(ε₀a) = 8 + 6.95 (h/2a)^0.76, within 0.2%."""
     k, heights = 1e-5, np.array([1.0, 2, 4])
@@ -174,7 +173,8 @@ def test_derivatives_of_a_star_at_the_sphere():
     assert_derivatives(matrix, 0.9, np.sqrt(4 * np.pi) * np.eye(9, dtype=complex)[0])
 
 
-@pytest.mark.parametrize("light", [True, pytest.param(False, marks=slow)])
+@slow
+@pytest.mark.parametrize("light", [True, False])
 def test_storage_by_order_acts_as_the_dense_matrix(light):
     """Turned twice, stacked with a sphere of a higher degree, and in a gradient of a solve."""
     if light:

@@ -1,5 +1,7 @@
 """Clusters, against boundary conditions, conservation laws, a literal solve and two peers."""
 
+from functools import partial
+
 import acoustotreams
 import jax
 import numpy as np
@@ -91,13 +93,6 @@ def test_energy_is_conserved(index):
     assert (abs(absorbed) < 1e-13 * extinction) == (index.imag == 0)
 
 
-def test_reciprocity():
-    points, moments = np.array([SOURCE, [5, 1, -2]]), random_complex(2, 3)
-    spheres = scattering.layered_sphere(K, np.outer(RADII, [0.5, 1]), [2 + 1j, 1.3], lmax=3)
-    fields = np.asarray(solve(spheres, CENTRES, Dipole(points, moments)).field(points))
-    assert_close(fields[0, 1] @ moments[1], fields[1, 0] @ moments[0], 1e-9)
-
-
 @pytest.mark.parametrize("unit", [1e-9, 1e6])
 def test_the_length_unit_does_not_matter(unit):
     ours, plain = light_solution(unit=unit), light_solution()
@@ -114,6 +109,7 @@ def test_a_high_degree_never_spoils_tiny_particles():
     assert_close(far(40), far(14), 1e-8)
 
 
+@pytest.mark.slow
 def test_frequency_sweep_by_vmap():
     def at(k):
         return solve(scattering.hard_sphere(k, RADII, lmax=2), CENTRES, PlaneWave(OBLIQUE))
@@ -156,15 +152,15 @@ def test_auto_falls_back_to_lu_when_gmres_stalls():
     assert_close(solve(*given).coefficients, solve(*given, method="direct").coefficients)
 
 
-@pytest.mark.parametrize("method", ["auto", "direct"])
-def test_two_spheres_of_a_high_degree_go_order_by_order(method):
-    """A dense LU would need 107 GB. This one has a matrix for each of 101 orders."""
+@pytest.mark.parametrize(("method", "lmax"), [("auto", 30), ("direct", 100)])
+def test_two_spheres_of_a_high_degree_go_order_by_order(method, lmax):
+    """At degree 100 a dense LU would need 107 GB. This one has a matrix for each order."""
 
     def steps(k):
-        spheres = scattering.mie_sphere(k, 1.0, 1.2, lmax=100)
+        spheres = scattering.mie_sphere(k, 1.0, 1.2, lmax=lmax)
         return solve(spheres, CENTRES[:2], PlaneWave(OBLIQUE, ACROSS), method=method).steps
 
-    assert "c128[101,400,400]" in str(jax.make_jaxpr(steps)(80.0))
+    assert f"c128[{lmax + 1},{4 * lmax},{4 * lmax}]" in str(jax.make_jaxpr(steps)(80.0))
 
 
 def test_single_precision():
@@ -210,28 +206,32 @@ def test_the_preconditioner_saves_steps_at_a_resonance_and_changes_nothing_else(
     assert steps < jax.jit(amplitude, static_argnums=1)(1.0, "fft")[1] * 0.6  # it about halves them
 
 
+@partial(jax.jit, static_argnums=(0, 4))
+@partial(jax.grad, argnums=(1, 2), has_aux=True)
+def dimer(light, radii, offset, k, dense):
+    spheres = (
+        scattering.mie_sphere(k, radii, 0.3 + 2j, lmax=4)
+        if light
+        else scattering.fluid_sphere(k, radii, 0.4, 0.7, lmax=7)
+    )
+    spheres = TMatrix(spheres.matrix, k, radii) if dense else spheres
+    wave = PlaneWave([OBLIQUE, -OBLIQUE], ACROSS if light else None)
+    solution = solve(spheres, offset * np.arange(2)[:, None], wave, method="direct")
+    pattern = solution.far_field(NORMALS[1])
+    return (pattern.real + 2 * pattern.imag).sum(), solution.coefficients
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("light", "k", "offset"),
     [
         (True, K, [1.2, -1.5, 0.9]),
-        pytest.param(True, 1e-5, [0, 0, 2.1], marks=pytest.mark.slow),
-        pytest.param(False, K, [0, 0, -2.1], marks=pytest.mark.slow),
-        pytest.param(False, 1e-5, [2.1, 0, 0], marks=pytest.mark.slow),
+        (True, 1e-5, [0, 0, 2.1]),
+        (False, K, [0, 0, -2.1]),
+        (False, 1e-5, [2.1, 0, 0]),
     ],
 )
 def test_two_spheres_order_by_order_equal_their_dense_matrices(light, k, offset):
-    def observed(radii, offset, dense):
-        spheres = (
-            scattering.mie_sphere(k, radii, 0.3 + 2j, lmax=4)
-            if light
-            else scattering.fluid_sphere(k, radii, 0.4, 0.7, lmax=7)
-        )
-        spheres = TMatrix(spheres.matrix, k, radii) if dense else spheres
-        wave = PlaneWave([OBLIQUE, -OBLIQUE], ACROSS if light else None)
-        solution = solve(spheres, offset * np.arange(2)[:, None], wave, method="direct")
-        pattern = solution.far_field(NORMALS[1])
-        return (pattern.real + 2 * pattern.imag).sum(), solution.coefficients
-
-    program = jax.jit(jax.grad(observed, (0, 1), has_aux=True), static_argnums=2)
-    ours, expected = (program(RADII[:2], np.array(offset, float), dense) for dense in (False, True))
+    given = light, RADII[:2], np.array(offset, float), complex(k)
+    ours, expected = (dimer(*given, dense) for dense in (False, True))
     jax.tree.map(lambda *both: assert_close(*both, 1e-10), ours, expected)

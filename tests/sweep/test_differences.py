@@ -37,14 +37,8 @@ def derivatives(case, scene, change, distance):
     return jnp.array(jax.jvp(jax.value_and_grad(number), [distance], [1.0])).ravel()
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(each, marks=[pytest.mark.slow] * (each != Case("sound", "free")))
-        for each in CASES
-    ],
-    ids=str,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids=str)
 @sweep
 @given(st.data())
 def test_derivatives_match_differences(case, data):

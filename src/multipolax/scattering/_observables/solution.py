@@ -16,7 +16,7 @@ from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public
 from multipolax._base.tracing import Result, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
-from multipolax._base.validity import Validity
+from multipolax._base.validity import Validity, is_finite
 from multipolax.scattering._coupling import require_accurate
 from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._observables import fields
@@ -222,6 +222,8 @@ class Solution:
             "A force needs the incident wave at one degree above the particles', which an array of "
             "coefficients lacks. Give a wave, or raise lmax until the last degree is negligible.",
         )
+        if can_raise(force):
+            self._require_digits(validity, is_finite(on_host(force)).all((-2, -1)), "force")
         return validity.mark(force, 2)
 
     @public
