@@ -25,9 +25,19 @@ settings.register_profile("quick", derandomize=True, database=None, deadline=Non
 settings.load_profile("quick")
 
 
-def pytest_collection_modifyitems(items):
-    """The examples take longest. They go first, so that no worker is left with them at the end."""
-    items.sort(key=lambda item: item.path.name != "test_examples.py")
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """For `--dist loadgroup`: a file's tests share programs, and so go to one process.
+
+    The examples share none. They and the close bodies take longest, and so go first.
+    """
+    if not getattr(config.option, "loadgroup", False):
+        return
+    first = {"test_examples.py": 0, "test_close.py": -1}
+    items.sort(key=lambda item: first.get(item.path.name, 1))
+    for item in items:
+        if item.path.name != "test_examples.py" and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -86,11 +86,15 @@ OUTCOMES = {
 # The first has a model that no lmax cuts, and the second neither fits nor designs.
 WITHOUT_A_CHECK = {"locate_source", "optical_trap"}
 QUICK = {"inverse_scattering"}
+# These run for longer than they compile, so some optimisation pays.
+OPTIMISED = {"metalens"}
 
 
 def run(name, folder, *options):
     command = [sys.executable, EXAMPLES / f"{name}.py", "--output", "picture.png", *options]
     environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    if name in OPTIMISED:
+        environment["XLA_FLAGS"] = environment["XLA_FLAGS"].replace("level=0", "level=2")
     return subprocess.run(
         command, capture_output=True, encoding="utf-8", cwd=folder, env=environment
     )

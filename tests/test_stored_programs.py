@@ -48,4 +48,4 @@ def test_no_stored_name_follows_from_the_path_of_a_module():
         nodes += node.children()
     kinds = {node.node_data()[0] for node in nodes if node.node_data()} - {list, type(None)}
     unnamed = [kind for kind in kinds if "_exported_as" not in vars(kind)]
-    assert all(issubclass(kind, tuple) for kind in unnamed)  # whose names are removed once read
+    assert all(issubclass(kind, tuple) for kind in unnamed)  # which get theirs from a decorator

@@ -20,8 +20,10 @@ def test_translation_at_degree_128(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["recurrence", "rotation"])
-@pytest.mark.parametrize(("kind", "k"), [("RR", 64.0), ("SR", 40 + 5j)])
+@pytest.mark.parametrize(
+    ("kind", "k", "method"),
+    [("RR", 64.0, "recurrence"), ("SR", 40 + 5j, "recurrence"), ("SR", 40 + 5j, "rotation")],
+)
 def test_dense_matrix_at_degree_64(kind, k, method):
     matrix = helmholtz.translation_matrix(UNIT, k, kind=kind, lmax=64, method=method)
     assert reference.worst_block_error(lambda at: matrix[:, at].T, 64, UNIT, k, kind) < 1e-12

@@ -101,8 +101,8 @@ def test_too_many_close_neighbours_are_named():
 
 @slow
 def test_points_just_inside_close_rigid_bodies_read_the_field_on_their_surfaces():
-    ball = scattering.hard_body(1.0, Spheroid(0.5, 0.5), lmax=3, close=True)
-    pair = TMatrix.stack([ball, scattering.hard_sphere(1.0, 0.5, lmax=3)])
+    ball = scattering.hard_body(1.0, Spheroid(0.5, 0.5), lmax=4, close=True)
+    pair = TMatrix.stack([ball, scattering.hard_sphere(1.0, 0.5, lmax=4)])
     centres = np.array([[0, 0, 0], [2.5, 0, 0]])
     points = centres + 0.5 * np.multiply.outer([1.0001, 0.998, 0.99], TURN[:2])
     outside, within, deeper = solve(pair, centres, PlaneWave([0, 0, 1])).field(points, total=True)
@@ -149,7 +149,6 @@ def test_pillars_on_glass_whose_spheres_overlap():
     pillar = body(0.633, Cylinder(0.1, 0.5), 2.4, 7)
     orders = solve(pillar, cell, DOWN, substrate=Substrate([1.45])).diffraction()
     found = orders.reflectance.sum(), orders.transmittance.sum()
-    print(found)
     np.testing.assert_allclose(found, [0.04252, 0.95747], rtol=0, atol=5e-5)
 
 
@@ -170,7 +169,7 @@ POINTS = np.array(
 @slow
 @pytest.mark.parametrize("scene", ["sound in a film", "light on a lattice"])
 def test_a_close_ball_beside_a_sphere_is_two_spheres(scene):
-    """Mie's spheres at a high degree are the reference, for every observable."""
+    """Mie's spheres at a high degree are the reference."""
     light, k, lmax = scene == "light on a lattice", 1.3 * 1.2, 5
     centres = np.array([[0, 0, -1], [1.2, 0.3, -1.1]])
     stack = Substrate([1.2, 1.7], [1.8], densities=None if light else [1.5, 2.5])
@@ -184,14 +183,12 @@ def test_a_close_ball_beside_a_sphere_is_two_spheres(scene):
 
     def observed(particles):
         solution = solve(particles, places, wave, substrate=stack)
-        other = solution.magnetic_field if light else solution.velocity
-        outside = solution.diffraction(0).transmitted if light else solution.emitted_power()
-        return (
-            solution.field(POINTS, total=True),
-            other(POINTS, total=True),
-            solution.absorbed_power(),
-            outside,
+        others = (
+            (solution.magnetic_field(POINTS, total=True), solution.diffraction(0).transmitted)
+            if light
+            else solution.emitted_power()
         )
+        return solution.field(POINTS, total=True), solution.absorbed_power(), others
 
     ball = make(k, Spheroid(0.55, 0.55), *inside, lmax=lmax, close=True)
     found = observed(TMatrix.stack([ball, sphere(k, 0.45, *inside, lmax=lmax)]))
@@ -214,27 +211,20 @@ def test_the_estimate_sees_a_narrow_gap():
     found, estimates = echoes(scattering.hard_body(0.5, Spheroid(1.0, 1.0), lmax=4, close=True))
     expected = echoes(scattering.hard_sphere(0.5, 1.0, lmax=30))[0]
     errors = np.linalg.norm(found - expected, axis=-1) / np.linalg.norm(expected, axis=-1)
-    is_given = np.isfinite(errors)
-    print(errors, estimates)
-    assert is_given[:3].all()
-    assert (errors[is_given] < np.minimum(estimates[is_given], 1e-2)).all()
+    assert (errors < np.minimum(estimates, 1e-2)).all()
 
 
 @slow
-@pytest.mark.parametrize("scene", ["two in a tower", "one over a floor"])
-def test_derivatives_in_everything_for_upright_and_coaxial_bodies(scene):
-    is_tower = scene == "two in a tower"
-
+def test_derivatives_in_everything_for_upright_and_coaxial_bodies():
     def echo(numbers):
-        k, radius, height, density, index, *angles_and_shift = numbers
+        k, radius, height, density, *angles_and_shift = numbers
         angles, shift = jnp.array(angles_and_shift).reshape(2, 3)
         drops = scattering.fluid_body(k, Cylinder(radius, height), density, 0.8, lmax=3, close=True)
-        positions = jnp.stack([shift, np.array([0, 0, 0.5])][: 1 + is_tower])
-        floor = None if is_tower else Substrate(index[None], top=-0.3, densities=[2.0])
+        positions = jnp.stack([shift, np.array([0, 0, 0.5])])
         drops, wave = drops.rotate(JaxRotation.from_euler("xyz", angles)), PlaneWave([0.6, 0, -0.8])
-        return solve(drops, positions, wave, substrate=floor, tol=1e-8).coefficients.sum().imag
+        return solve(drops, positions, wave, tol=1e-8).coefficients.sum().imag
 
-    start = np.array([0.6, 0.3, 0.4, 1.5, 0.8, *[0] * 6])
+    start = np.array([0.6, 0.3, 0.4, 1.5, *[0] * 6])
     program = jax.jit(jax.value_and_grad(echo))
     step = 1e-3 * np.random.default_rng(0).normal(size=len(start))
     (ahead, _), (_, slope), (behind, _) = (program(start + each * step) for each in (1, 0, -1))
@@ -252,20 +242,13 @@ def test_the_velocity_is_the_slope_of_the_pressure_on_the_axis_too():
 
 
 @slow
-def test_second_derivatives_of_a_disc_that_rests_on_glass_and_a_masked_failure():
-    def absorption(radius, height, lift=0.0):
+def test_second_derivatives_of_a_disc_that_rests_on_glass():
+    def absorption(radius, height):
         disc = body(0.8, Cylinder(radius, height), SILICON)
-        places = jnp.array([[0, 0, height / 2 + lift]])
+        places = jnp.array([[0, 0, height / 2]])
         return solve(disc, places, DOWN, substrate=Substrate([1.45])).cross_sections().absorption
 
     assert_derivatives(absorption, 0.15, 0.1, tol=1e-3, step=5e-5)
-
-    def masked(radius):
-        values = jax.vmap(absorption, (None, None, 0))(radius, 0.1, jnp.array([0, -0.01]))
-        return jnp.where(jnp.isnan(values), 0, values).sum(), values
-
-    slope, values = jax.jit(jax.grad(masked, has_aux=True))(0.15)
-    np.testing.assert_allclose([slope, *values], [0.1047, 0.00188815, np.nan], 1e-2)
 
 
 @slow

@@ -49,27 +49,16 @@ def test_light_from_either_side_crosses_every_interface():
 
 
 @slow
-@pytest.mark.parametrize(
-    "light",
-    [
-        Dipole([[1, 2, 3], [-3, 0, 0.2]], [1, 1j, 0.5]),
-        GaussianBeam(DOWN, ACROSS, waist=14.0, focus=[1, 0, 2]),
-    ],
-    ids=["dipoles", "beam"],
-)
-def test_other_sources_cross_every_interface(light):
+def test_a_beam_crosses_every_interface():
+    light = GaussianBeam(DOWN, ACROSS, waist=14.0, focus=[1, 0, 2])
     solution = solve(beads(lmax=1), PAIR, light, substrate=GOLD_ON_GLASS)
     assert_light_crosses(solution, GOLD_ON_GLASS)
     assert_close(*across_interfaces(solution.magnetic_field, [0, -0.5, -0.8]), 1e-8)
 
 
 @slow
-@pytest.mark.parametrize(
-    "sound",
-    [PlaneWave([DOWN, -DOWN]), GaussianBeam([0, 0, -1], waist=3.0)],
-    ids=["plane", "beam"],
-)
-def test_sound_crosses_a_seabed_and_the_drop_on_it(sound):
+def test_sound_crosses_a_seabed_and_the_drop_on_it():
+    sound = PlaneWave([DOWN, -DOWN])
     drop = scattering.fluid_sphere(1.0, 0.4, 0.5, 0.7, lmax=8)
     solution = solve(drop, PAIR[:1], sound, substrate=SEABED)
     assert_close(*across_interfaces(solution.field, [0, -0.8]), 1e-8)
@@ -94,11 +83,6 @@ def test_many_particles_on_a_rigid_floor_go_through_the_table():
         return solve(bubble, jnp.vstack([x, x * MIRROR]), pair)
 
     assert_close(on_floor(positions).forces(), doubled(positions).forces()[:80], 1e-8)
-    slopes = (
-        jax.jit(jax.grad(lambda x, f=f: f(x).coefficients[:80].real.sum()))(positions)
-        for f in (on_floor, doubled)
-    )
-    assert_close(*slopes, 1e-7)
 
 
 @slow

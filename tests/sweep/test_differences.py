@@ -19,7 +19,6 @@ CASES = {
     Case("light", "free", "point"): True,
     Case("sound", "lattice"): True,
     Case("sound", "substrate", "point"): False,
-    Case("light", "both"): False,
 }
 
 

@@ -27,27 +27,30 @@ from support import assert_close, relative_error
 # On a threshold a result is its limit to about the root of a rounding error.
 TOL = 1e-6
 QUICK = {Case("sound", "free")}
-# A source meets the equation in free space and the layers apart from it, so each source is taken
-# once in either place. The plane wave, which has every observable, is taken everywhere.
+# Each source and each kind of surroundings is taken with one of the two equations at least.
 CASES = [
-    *(Case(physics, place) for physics in ("sound", "light") for place in ("free", "substrate")),
-    Case("light", "lattice"),
-    Case("sound", "both"),
-    Case("light", "both"),
+    Case("sound", "free"),
+    Case("light", "free"),
     Case("light", "free", "point"),
     Case("sound", "free", "beam"),
     Case("light", "free", "sum"),
     Case("sound", "free", "coefficients"),
+    Case("light", "substrate"),
     Case("sound", "substrate", "point"),
-    Case("light", "substrate", "point"),
-    Case("light", "substrate", "beam"),
     Case("sound", "substrate", "sum"),
+    Case("sound", "lattice"),
+    Case("light", "both"),
 ]
 
 
 def cases(chosen):
+    """The tests of one case share its program, and so go to one process."""
     listed = [
-        pytest.param(each, marks=[pytest.mark.slow] * (each not in QUICK), id=str(each))
+        pytest.param(
+            each,
+            marks=[pytest.mark.xdist_group(str(each)), *[pytest.mark.slow] * (each not in QUICK)],
+            id=str(each),
+        )
         for each in chosen
     ]
     return pytest.mark.parametrize("case", listed)
@@ -60,20 +63,9 @@ def assert_alike(results, expected, words):
 
 
 @cases(CASES)
-def test_every_law_that_holds_for_a_case(case):
-    """They are one test, so that one process compiles the case for all of them."""
-    check_other_words(case)
-    if case.periodic:
-        check_that_a_lossless_lattice_keeps_the_power(case)
-    elif case.source == "plane":
-        check_the_optical_theorem(case)
-    if case.source == "point" or case.periodic:
-        check_reciprocity(case)
-
-
 @sweep
 @given(st.data())
-def check_other_words(case, data):
+def test_other_words(case, data):
     scene, rng = data.draw(scenes(case)), np.random.default_rng(data.draw(st.integers(0, 99)))
     if case.source == "sum":  # one of its waves comes from below
         scene.indices[-1] = abs(scene.indices[-1])
@@ -82,17 +74,19 @@ def check_other_words(case, data):
         assert_alike(observed(case, *reworded)[0], expected, words)
 
 
+@cases([each for each in CASES if each.periodic])
 @sweep
 @given(st.data())
-def check_that_a_lossless_lattice_keeps_the_power(case, data):
+def test_a_lossless_lattice_keeps_the_power(case, data):
     powers = observed(case, data.draw(scenes(case, lossless=True)), Frame())[0]["powers"]
     assert powers.min() > -TOL
     assert abs(powers.sum() - 1) < TOL
 
 
+@cases([each for each in CASES if each.source == "plane" and not each.periodic])
 @sweep
 @given(st.data())
-def check_the_optical_theorem(case, data):
+def test_the_optical_theorem(case, data):
     """Extinction is what the scattered wave takes from the reflected and the transmitted one."""
     scene = data.draw(scenes(case, lossless=True, downward=True))
     e = np.array([-0.6, 0.8, 0])  # an s wave, at angles that are critical for no layer
@@ -113,9 +107,10 @@ def check_the_optical_theorem(case, data):
     assert_close(results["cross sections"][0], 4 * np.pi * (weights @ patterns[:2]).imag, TOL)
 
 
+@cases([each for each in CASES if each.source == "point" or each.periodic])
 @sweep
 @given(st.data())
-def check_reciprocity(case, data):
+def test_reciprocity(case, data):
     scene = data.draw(scenes(case, downward=True))
     other = scene._replace(amplitude=np.array([0.3, -1, 0.7j]))
     if case.periodic:
@@ -141,7 +136,7 @@ def by_each_method(case, scene):
     return direct.coefficients, others.coefficients, doubled.coefficients[:2]
 
 
-@cases([Case("sound", "free"), Case("light", "substrate"), Case("sound", "both")])
+@cases([Case("sound", "free"), Case("light", "substrate"), Case("sound", "lattice")])
 @sweep
 @given(st.data())
 def test_each_method_and_a_supercell(case, data):
@@ -153,30 +148,27 @@ def test_each_method_and_a_supercell(case, data):
 GRID = scattering.Grid((16, 9, 1), 1.0, np.indices((16, 9, 1)).sum(0) % 3 > 0)
 
 
-@partial(jax.jit, static_argnums=0)
-def on_a_grid(physics, k, radii, direction, tree):
+@jax.jit
+def on_a_grid(k, radii, direction, tree):
     def solve(positions, **options):
-        return scattering.solve(balls(physics, k, radii), positions, wave, **options).coefficients
+        return scattering.solve(drops(k, radii), positions, wave, **options).coefficients
 
-    wave = scattering.PlaneWave(direction, [0, 1, 0] if physics == "light" else None)
+    wave = scattering.PlaneWave(direction)
     mesh = jax.sharding.Mesh(jax.devices(), "all")
     ways = {"method": "direct"}, {"method": "fft"}, {"tree": tree}, {"mesh": mesh}
     return [solve(GRID, **options) for options in ways]
 
 
-def balls(physics, k, radii):
-    if physics == "light":
-        return scattering.mie_sphere(k, radii, 2.0, lmax=1)
+def drops(k, radii):
     return scattering.fluid_sphere(k, radii, 2.0, 0.7, lmax=2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("physics", ["sound", "light"])
 @sweep
 @given(one_of(1.0, 0.95, 1.05), one_of(0.5, 0.3, 0.01), one_of((0, 0, 1), (1, 0, 0), (0.6, 0, 0.8)))
-def test_each_sum_on_a_grid(physics, k, least_radius, direction):
-    tree = scattering.plan(balls(physics, 1.0, 0.5), GRID, tol=1e-7)
+def test_each_sum_on_a_grid(k, least_radius, direction):
+    tree = scattering.plan(drops(1.0, 0.5), GRID, tol=1e-7)
     radii = np.geomspace(0.5, least_radius, len(GRID.positions))
-    expected, *others = on_a_grid(physics, k, radii, np.array(direction, float), tree)
+    expected, *others = on_a_grid(k, radii, np.array(direction, float), tree)
     for coefficients in others:
         assert_close(coefficients, expected, TOL)

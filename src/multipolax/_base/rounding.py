@@ -22,9 +22,9 @@ def accumulated_error(like: Array) -> float:
     return _OF_A_SOLVE * float(jnp.finfo(like.dtype).eps)
 
 
-def keeps_its_digits(value: Array, error: Array) -> Array:
+def keeps_its_digits(value: Array, error: Array) -> jax.Array:
     """Whether a result that is a difference of larger terms is still right to 1e-3."""
-    return error <= _MOST_CANCELLED * abs(value)
+    return jnp.less_equal(error, _MOST_CANCELLED * jnp.abs(value))
 
 
 def loss_of_digits(what: str, like: Array) -> str:
@@ -39,7 +39,9 @@ def loss_of_digits(what: str, like: Array) -> str:
 
 def rounding_of_sum(terms: Array, axes: int | tuple[int, ...]) -> jax.Array:
     """The absolute error of a sum whose terms cancel. It has no derivative."""
-    return _OF_A_TERM * float(jnp.finfo(terms.dtype).eps) * abs(lax.stop_gradient(terms)).sum(axes)
+    return (
+        _OF_A_TERM * float(jnp.finfo(terms.dtype).eps) * jnp.abs(lax.stop_gradient(terms)).sum(axes)
+    )
 
 
 def underflow_of_squares(values: jax.Array, axes: tuple[int, ...]) -> jax.Array:

@@ -7,6 +7,8 @@ working state, and go by their current paths.
 """
 
 from ast import literal_eval
+from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -14,15 +16,18 @@ import jax
 Class = TypeVar("Class", bound=type)
 
 
-def serializable(cls: Class) -> Class:
+def exported_as(name: str) -> Callable[[Class], Class]:
+    """For a named tuple, which can have no `_exported_as`."""
+    return partial(serializable, name=name)
+
+
+def serializable(cls: Class, name: str | None = None) -> Class:
     """Register a named tuple, or a pytree whose static fields are Python literals."""
     if not cls.__module__.startswith("multipolax."):  # a user's subclass may be defined twice
         return cls
-    name = vars(cls).get("_exported_as", f"{cls.__module__}.{cls.__qualname__}")
+    name = name or vars(cls).get("_exported_as", f"{cls.__module__}.{cls.__qualname__}")
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)
-        if "_exported_as" in vars(cls):  # `help` lists the private names of a named tuple
-            delattr(cls, "_exported_as")
     else:
         jax.export.register_pytree_node_serialization(
             cls, serialized_name=name, serialize_auxdata=_as_text, deserialize_auxdata=_from_text

@@ -45,13 +45,15 @@ def with_host(interior: Interior, host: Host) -> Interior:
         np.diff(interior.radii, prepend=0).reshape(-1, interior.radii.shape[-1]).any(0)
     )
     batch = np.shape(interior.has_field)
-    layers = (
+    radii, indices, weights = (
         np.concatenate([np.broadcast_to(core, batch)[..., None], each[..., shells]], -1)
         for core, each in zip(
             vacuum, (interior.radii, interior.indices, interior.weights), strict=True
         )
     )
-    return interior_of(batch, *layers, chirality=interior.chirality, has_field=interior.has_field)
+    return interior_of(
+        batch, radii, indices, weights, chirality=interior.chirality, has_field=interior.has_field
+    )
 
 
 def _recorded_host(interior: Interior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

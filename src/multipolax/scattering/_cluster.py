@@ -9,21 +9,19 @@ import numpy as np
 from multipolax._base.arrays import power_of_two
 from multipolax._base.modes import per_mode
 from multipolax._base.record import pytree, static
-from multipolax._base.serialization import serializable
+from multipolax._base.serialization import exported_as
 from multipolax._base.types import Array
 from multipolax.scattering import _balancing as balancing
 
 _ONE = np.ones((), np.int8)  # which widens no other type
 
 
-@serializable
+@exported_as("multipolax.scattering._cluster.Material")
 class Material(NamedTuple):
     """That of a layer, relative to the top medium; or of a body, relative to its host."""
 
     refraction: Array = _ONE  # its index
     density: Array = _ONE  # which for light is 1
-
-    _exported_as = "multipolax.scattering._cluster.Material"
 
     @property
     def admittance(self) -> Array:

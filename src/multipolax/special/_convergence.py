@@ -14,7 +14,7 @@ import numpy as np
 
 from multipolax._base import arguments, quantities
 from multipolax._base.rounding import accumulated_error
-from multipolax._base.serialization import serializable
+from multipolax._base.serialization import exported_as
 from multipolax._base.tracing import is_traced
 from multipolax._base.validity import Validity
 
@@ -31,15 +31,13 @@ _CONFIRMATIONS = 2
 _NEGLIGIBLE = 1e-4
 
 
-@serializable
+@exported_as("multipolax.special._convergence.Converged")
 class Converged(NamedTuple, Generic[Value]):
     """What `converge_lmax` returns."""
 
     value: Value
     lmax: int
     error: float
-
-    _exported_as = "multipolax.special._convergence.Converged"
 
 
 def converge_lmax(

@@ -66,8 +66,8 @@ class Neighbours:
         return cls(
             around,
             pairs,
-            jnp.minimum(count, room),
-            series(_of_one_site, is_near.sum(), operands),
+            jnp.where(count <= room, count, 0),
+            series(_of_one_site, jnp.where(count <= room, is_near.sum(), 0), operands),
             count <= room,
             count > most,
         )

@@ -21,6 +21,7 @@ from jax import lax
 from multipolax._base.arrays import rough_size
 from multipolax._base.rounding import rounding_error
 from multipolax._base.series import series
+from multipolax._base.types import Array
 from multipolax._operators.lattice.grazing import normal_wavenumber
 from multipolax.scattering._layers.continuum import Continuum
 from multipolax.scattering._layers.contour import Contour, is_rough
@@ -48,7 +49,7 @@ def purcell_factors(stack: Stack, k: jax.Array, z: jax.Array) -> tuple[jax.Array
 
     own, is_own = stack.material(level.layer), np.arange(stack.last + 1) == level.layer
     indices = jnp.where(is_own, 1, stack.indices / own.refraction)
-    densities = None if vector else jnp.where(is_own, 1, stack.densities / own.density)
+    densities = jax.tree.map(lambda each: jnp.where(is_own, 1, each / own.density), stack.densities)
     relative = Stack(indices, densities, stack.thicknesses, stack.top)
     sides = (
         (relative, _thicknesses_below(stack.thicknesses, z - stack.interfaces, level.layer)),
@@ -66,7 +67,7 @@ def purcell_factors(stack: Stack, k: jax.Array, z: jax.Array) -> tuple[jax.Array
     return factors, jnp.where(contour.serves & (rough == 0), errors, np.inf)
 
 
-def _thicknesses_below(films: jax.Array, heights: jax.Array, layer: jax.Array) -> jax.Array:
+def _thicknesses_below(films: Array, heights: jax.Array, layer: jax.Array) -> jax.Array:
     """How much of each medium but the last lies below the source, given its heights over each."""
     media = np.arange(len(heights))
     return jnp.where(media > layer, jnp.pad(films, (1, 0)), jnp.where(media == layer, heights, 0))
@@ -74,20 +75,20 @@ def _thicknesses_below(films: jax.Array, heights: jax.Array, layer: jax.Array) -
 
 def _panel(number: jax.Array, operands: tuple) -> tuple[jax.Array, jax.Array, jax.Array]:
     """One panel's part of the factors and of their rounding, and 1 if it is too coarse."""
-    sides, k, index, contour = operands
+    (stacks, thicknesses), k, index, contour = operands
     q, steps = lax.stop_gradient(jnp.stack(contour.panel(number)) / index)
-    both = jax.vmap(_admittance, (0, 0, None, None))(*sides, k, q)
+    both = jax.vmap(_admittance, (0, 0, None, None))(stacks, thicknesses, k, q)
     below, above = both[0], both[1]
     of_s, of_p = 1 / (below.s + above.s), 1 / (below.p + above.p)
-    if sides[0].densities is None:
+    if stacks.densities is None:
         horizontal = 1.5 * (of_s + of_p)
         integrands = jnp.stack([horizontal, horizontal, 3 * (q * below.p) * (q * above.p) * of_p])
     else:
         integrands = 2 * of_s[None]
     terms = integrands * (q * steps)
     sizes = lax.stop_gradient(jnp.where(q.imag == 0, jnp.abs(terms.real), rough_size(terms)))
-    shapes = [each / jnp.abs(each).mean() for each in lax.stop_gradient((of_s, of_p))]
-    return terms.real.sum(-1), sizes.sum(-1), is_rough(Polarized(*shapes, q)).astype(k.dtype)
+    s, p = (each / jnp.abs(each).mean() for each in lax.stop_gradient((of_s, of_p)))
+    return terms.real.sum(-1), sizes.sum(-1), is_rough(Polarized(s, p, 0 * s)).astype(k.dtype)
 
 
 def _admittance(stack: Stack, thicknesses: jax.Array, k: jax.Array, q: jax.Array) -> Polarized:

@@ -11,7 +11,7 @@ from jax import lax
 
 from multipolax._base.arrays import abs_squared, dot, length, pad_last
 from multipolax._base.nans import substitute
-from multipolax._base.serialization import serializable
+from multipolax._base.serialization import exported_as
 from multipolax._operators.lattice.cell import Cell, combined
 from multipolax._operators.lattice.grazing import is_on_threshold
 from multipolax.scattering._arrangements.lattice import Periodic
@@ -28,7 +28,7 @@ _CHUNK = 64
 MOST_ORDER = 500
 
 
-@serializable
+@exported_as("multipolax.scattering._observables.diffraction.Diffraction")
 class Diffraction(NamedTuple):
     """The orders of a lattice, the bare substrate's own reflection and transmission included.
 
@@ -46,8 +46,6 @@ class Diffraction(NamedTuple):
     transmittance: jax.Array
     reflected: jax.Array
     transmitted: jax.Array
-
-    _exported_as = "multipolax.scattering._observables.diffraction.Diffraction"
 
 
 def listed_orders(max_order: int) -> np.ndarray:

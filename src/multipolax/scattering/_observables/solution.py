@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import jax
 
@@ -223,7 +224,8 @@ class Solution:
             "coefficients lacks. Give a wave, or raise lmax until the last degree is negligible.",
         )
         if can_raise(force):
-            self._require_digits(validity, is_finite(on_host(force)).all((-2, -1)), "force")
+            is_given = cast(Array, is_finite(on_host(force)).all((-2, -1)))
+            self._require_digits(validity, is_given, "force")
         return validity.mark(force, 2)
 
     @public

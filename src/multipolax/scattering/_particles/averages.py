@@ -13,20 +13,18 @@ import numpy as np
 from multipolax._base.arrays import divided
 from multipolax._base.nans import nan_unless, substitute
 from multipolax._base.rounding import keeps_its_digits, underflow_of_squares
-from multipolax._base.serialization import serializable
+from multipolax._base.serialization import exported_as
 from multipolax._base.types import Array
 from multipolax.scattering._particles.protocol import Particle
 
 
-@serializable
+@exported_as("multipolax.scattering._particles.averages.CrossSections")
 class CrossSections(NamedTuple):
     """Cross sections in length²; extinction is scattering plus absorption."""
 
     extinction: jax.Array
     scattering: jax.Array
     absorption: jax.Array
-
-    _exported_as = "multipolax.scattering._particles.averages.CrossSections"
 
 
 @jax.jit

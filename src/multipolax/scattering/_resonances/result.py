@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 
-from multipolax._base.serialization import serializable
+from multipolax._base.serialization import exported_as
 
 
-@serializable
+@exported_as("multipolax.scattering._resonances.result.Resonances")
 class Resonances(NamedTuple):
     """The poles of a response, near each of which it is residue/(k − pole).
 
@@ -20,5 +20,3 @@ class Resonances(NamedTuple):
     k: jax.Array
     residues: jax.Array
     quality: jax.Array
-
-    _exported_as = "multipolax.scattering._resonances.result.Resonances"

@@ -158,7 +158,7 @@ class Search(NamedTuple):
         return (on_host(poles.k) - on_host(self.circle.centre)) / on_host(self.circle.radius)
 
     def _polished_among(
-        self, rough: np.ndarray, others: np.ndarray, strengths: np.ndarray, scale: jax.Array
+        self, rough: Array, others: Array, strengths: Array, scale: jax.Array
     ) -> Poles:
         """Concrete poles, whose small circles keep clear of each other and of the others."""
         every = np.append(rough, others)
@@ -188,7 +188,7 @@ class Search(NamedTuple):
     def _require_clear_circle(self, validity: Validity, z: Array) -> None:
         nodes = len(self.values)
         validity.require(
-            (abs(abs(z) - 1) > 1 / nodes).all(),
+            (abs(abs(on_host(z)) - 1) > 1 / nodes).all(),
             f"A pole or a branch cut lies too near the circle for {nodes} nodes. Change the "
             "radius, or raise nodes.",
         )
@@ -230,7 +230,7 @@ def _distinct(parts: list[Poles]) -> Poles:
     poles = Poles(*map(jnp.concatenate, zip(*parts, strict=True)))
     k, clearances = on_host(poles.k), on_host(poles.clearances)
     is_same = abs(k[:, None] - k) < np.minimum(clearances[:, None], clearances)
-    return poles.selected(~np.tril(is_same, -1).any(-1))
+    return poles.selected(np.flatnonzero(~np.tril(is_same, -1).any(-1)))
 
 
 def require_count(validity: Validity, number: Array, count: int) -> None:

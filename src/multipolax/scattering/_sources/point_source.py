@@ -96,7 +96,7 @@ class IncidentFromPoint(IncidentWave):
         offsets, one = self.position[..., None, :] - cluster.positions, np.ones((), np.int8)
         waves = waves_at(Waves("R", 1, False), degree_of(components), offsets, cluster.k.real, one)
         field = jnp.einsum("...icn,...in->...c", components, waves, precision="highest")
-        return field[..., 0] if self.moment is None else dot(field, self.moment)
+        return field[..., 0] if self.moment is None else (field * self.moment).sum(-1)
 
     def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
         units = unit_vector(directions).reshape(-1, *[1] * len(self.batch_shape), 3)

@@ -5,7 +5,8 @@ faint body that is far below T, and so below the error of either method. The for
 
     A = −(T + Tᴴ)/2 − TᴴT
 
-gives the absorbed power. Where nothing absorbs and A is within the error of T, it is removed.
+gives the absorbed power. It is removed where nothing absorbs, A is within the error of T, and A
+would show beside the scattered power.
 """
 
 import jax
@@ -15,7 +16,7 @@ from jax import lax
 
 from multipolax._base.arrays import matmul, power_of_two, take, times_real
 from multipolax._base.quantities import is_real
-from multipolax._base.rounding import accumulated_error
+from multipolax._base.rounding import rounding_error
 from multipolax._base.tangents import derivative_of
 from multipolax.scattering._particles.shapes.protocol import Scatterer
 
@@ -46,21 +47,23 @@ def conserving_energy(
         jnp.abs(lax.stop_gradient(each) * unbalance[:, None] * unbalance).max()
         for each in (blocks, absorption)
     )
-    rounding = accumulated_error(size) * jnp.minimum(size, 1) ** 3
-    media = jnp.stack([scatterer.k, *scatterer.filling])
-    is_error = is_real(media).all() & (absorbed <= jnp.maximum(_MARGIN * error * plain, rounding))
+    rounding = rounding_error(size) * jnp.minimum(size, 1) ** 3
+    is_error = absorbed <= jnp.maximum(_MARGIN * error * plain, rounding)
+    is_error &= is_real(jnp.stack([scatterer.k, *scatterer.filling])).all()
+    # Otherwise A stays. It also holds the power beyond lmax, whose derivatives are then exact.
+    matters = absorbed > jnp.finfo(size.dtype).eps ** 0.5 * plain * plain
     slope = _zero_with_slope(absorption, scatterer.losses)
-    return jnp.where(is_error, reactive + (hermitian - slope), blocks)
+    return jnp.where(is_error & matters, reactive + (hermitian - slope), blocks)
 
 
 @jax.custom_jvp
 def _zero_with_slope(absorption: jax.Array, losses: tuple) -> jax.Array:
     """Zero, with the derivative of the absorption only if that of some loss is asked for."""
-    return jnp.zeros_like(absorption)
+    return 0 * absorption
 
 
 @derivative_of(_zero_with_slope)
 def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     zero, (change, of_losses) = _zero_with_slope(*primals), tangents
     has_slope = change is not None and any(each is not None for each in of_losses)
-    return zero, change if has_slope else jnp.zeros_like(zero)
+    return zero, change if has_slope else 0 * (zero if change is None else change)

@@ -49,8 +49,8 @@ def _solved(surface: SurfaceOfRevolution, scatterer: Scatterer) -> Solved:
     The failure of reciprocity shows that of the quadrature, and the rounding.
     """
     basis, lmax = Basis(max(scatterer.resolution, _LEAST_DEGREE)), scatterer.lmax
-    side = (1 + scatterer.vector) * basis.size
-    scatterer.require_room(_MATRIX_COPIES * 2 * (lmax + 1) * side**2)
+    unknowns = (1 + scatterer.vector) * basis.size
+    scatterer.require_room(_MATRIX_COPIES * 2 * (lmax + 1) * unknowns**2)
     meridian = surface.meridian()
     given, unit = Discretization(scatterer.vector, lmax, basis), lax.stop_gradient(meridian.size)
     meridian, k = meridian.in_units_of(unit), scatterer.k * unit
