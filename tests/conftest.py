@@ -2,7 +2,6 @@
 
 import gc
 import os
-from pathlib import Path
 
 import jax
 import pytest
@@ -10,7 +9,7 @@ from hypothesis import settings
 
 # The suite's time is nearly all compilation, so it asks XLA for little optimisation.
 # Later versions of JAX abort on the other flags.
-QUICK = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+QUICK = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
@@ -42,11 +41,9 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True, scope="module")
 def forget_programs():
-    """Modules share their compiled programs, until those take 40% of a process's memory maps."""
+    """Compiled programs would otherwise use up the memory maps that a process may hold."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 0.4 * 2**16:
-        jax.clear_caches()
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Features in combination: each with a gradient, and in float32 and metres."""
 
-
 import jax
 import numpy as np
 import pytest
