@@ -104,12 +104,24 @@ def surroundings(x):
     return finite.field(-SHIFT), finite.far_field(SHIFT), periodic.diffraction()[1:]
 
 
-def test_a_grid_exports_for_cuda_in_float64_without_a_complex_scatter():
-    """XLA would run that serially. A real one, as in a gradient, it runs in parallel."""
-    grid = scattering.Grid((3, 2, 1), 3.0, np.arange(6).reshape(3, 2, 1) != 2)
-    program = jax.jit(lambda x: scattering.solve(beads(x), grid, LIGHT).coefficients)
-    text = jax.export.export(program, platforms=["cuda"])(1.0).mlir_module()
-    assert "stablehlo.fft" in text
+def calls_that_need_a_cpu(text):
+    """Those that go back to the host, or to a library that only a CPU has."""
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    return [name for name in calls if re.search("lapack|blas_|cpu|callback", name)]
+
+
+@pytest.mark.parametrize("method", ["fft", "iterative"])
+def test_a_solve_exports_for_cuda_in_float64_without_a_complex_scatter(method):
+    """On a GPU, XLA would scatter complex128 numbers one by one."""
+    grid = scattering.Grid((4, 3, 1), 3.0, np.arange(12).reshape(4, 3, 1) != 2)
+
+    def coefficients(x):
+        spheres = scattering.mie_sphere(1.0, x, 1.5, lmax=2)
+        return scattering.solve(spheres, grid, LIGHT, method=method).coefficients
+
+    text = jax.export.export(jax.jit(coefficients), platforms=["cuda"])(1.0).mlir_module()
+    assert "complex<f64>" in text
+    assert not calls_that_need_a_cpu(text)
     scatters = re.findall(r'(?s)"stablehlo.scatter".*?-> (tensor<[^\n]*)', text)
     assert not [each for each in scatters if "complex<f64>" in each]
 
@@ -121,9 +133,7 @@ def test_values_and_gradients_export_for_cuda_and_tpu(paths, float32):
         return sum(each.real.sum() for each in jax.tree.leaves(paths(x)))
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda", "tpu"])(1.0)
-    # No call goes back to the host, or to a library that only a CPU has.
-    calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
-    assert not [name for name in calls if re.search("lapack|blas_|cpu|callback", name)]
+    assert not calls_that_need_a_cpu(exported.mlir_module())
     assert "f64" not in exported.mlir_module()  # which a TPU lacks
 
 

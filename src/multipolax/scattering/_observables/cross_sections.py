@@ -40,4 +40,5 @@ def cross_sections(state: SolvedCluster) -> tuple[CrossSections, jax.Array]:
     scattering, absorption = (divided(each.value, *divisors) for each in (radiated, absorbed))
     alone = nan_unless(scattering, keeps_its_digits(*radiated))
     sections = CrossSections(*map(state.marked, (scattering + absorption, alone, absorption)))
-    return sections, keeps_its_digits(*map(jnp.add, radiated, absorbed))
+    size = jnp.abs(radiated.value) + jnp.abs(absorbed.value)  # with gain, their sum may vanish
+    return sections, keeps_its_digits(size, radiated.error + absorbed.error)

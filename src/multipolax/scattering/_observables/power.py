@@ -76,7 +76,7 @@ def absorbed_power(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
     if state.is_empty:
         return state.zeros(0), jnp.ones_like(state.converged)
     k, (alone, absorbed) = state.cluster.k.real, state.particle_powers()
-    has_digits = keeps_its_digits((alone + absorbed.value).sum(-1), absorbed.error.sum(-1))
+    has_digits = keeps_its_digits((alone + jnp.abs(absorbed.value)).sum(-1), absorbed.error.sum(-1))
     return state.marked(divided(absorbed.value, k, k)), has_digits
 
 

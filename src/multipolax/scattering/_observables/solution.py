@@ -71,8 +71,9 @@ class Solution:
         Args:
             points: Shape (*points, 3).
             total: Whether to add the incident wave, and to give the field inside spheres too. That
-                is zero in an impenetrable one. It stays NaN at a source, and in any other particle
-                but a body with `close=True`.
+                is zero in an impenetrable one, past 0.3% of its radius, up to which the outer field
+                continues. It stays NaN at a source, and in any other particle but a body with
+                `close=True`.
 
         Returns:
             Shape (..., *points) for sound, (..., *points, 3) for light.
@@ -113,6 +114,8 @@ class Solution:
         """Extinction, scattering and absorption, (...), for particles in lossless media.
 
         They are over the intensity of a plane wave with the amplitude of the incident wave or beam.
+        An extinction that rounding may have changed by 1e-3 is refused. If only the scattering has
+        lost its digits, as for a tiny absorber on glass, it alone is NaN.
         """
         if self._state.arrangement.periodic:
             raise ValueError("A Lattice has no cross sections. Use diffraction.")

@@ -53,4 +53,4 @@ def average_cross_sections(particle: Particle, valid: Array) -> tuple[CrossSecti
     extinction, scattering = (divided(factor * each, k, k) for each in (-trace, norm))
     alone = nan_unless(scattering, keeps_its_digits(norm, underflow))
     sections = (nan_unless(each, valid) for each in (extinction, alone, extinction - scattering))
-    return CrossSections(*sections), keeps_its_digits(trace, error) | ~valid
+    return CrossSections(*sections), keeps_its_digits(norm + jnp.abs(trace + norm), error) | ~valid

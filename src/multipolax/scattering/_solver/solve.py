@@ -79,7 +79,8 @@ def solve(
             give several illuminations.
         method: `"direct"` (LU), or GMRES with products by `"iterative"` (all pairs), `"fft"` (on a
             `Grid`) or `"fmm"` (a tree). `"auto"` takes `"fft"` for a grid, and otherwise the
-            fastest; a tree only if one is given or the positions are concrete.
+            fastest; a tree only if one is given or the positions are concrete. Outside `jit`, it
+            falls back to LU if GMRES fails and LU fits the memory.
         tol: The relative residual to reach; by default 1e-10, or 1e-5 without x64.
         max_steps: The most coupling products that one solve may take.
         mesh: Devices over which to share the pairs or the tree.
