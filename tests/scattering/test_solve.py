@@ -154,11 +154,15 @@ def test_auto_falls_back_to_lu_when_gmres_stalls():
 
 @pytest.mark.parametrize(("method", "lmax"), [("auto", 30), ("direct", 100)])
 def test_two_spheres_of_a_high_degree_go_order_by_order(method, lmax):
-    """At degree 100 a dense LU would need 107 GB. This one has a matrix for each order."""
+    """At degree 100 a dense LU would need 107 GB. This one has a matrix for each order.
+
+    For many illuminations it is far faster than GMRES.
+    """
 
     def steps(k):
         spheres = scattering.mie_sphere(k, 1.0, 1.2, lmax=lmax)
-        return solve(spheres, CENTRES[:2], PlaneWave(OBLIQUE, ACROSS), method=method).steps
+        lights = PlaneWave(OBLIQUE, np.outer(np.arange(1, 26), ACROSS))
+        return solve(spheres, CENTRES[:2], lights, method=method).steps
 
     assert f"c128[{lmax + 1},{4 * lmax},{4 * lmax}]" in str(jax.make_jaxpr(steps)(80.0))
 
