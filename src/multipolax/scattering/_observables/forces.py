@@ -17,6 +17,7 @@ from multipolax._operators.fields.plane_waves import normalised
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._coupling import Accuracy
+from multipolax.scattering._observables.power import particle_powers
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 
@@ -34,9 +35,12 @@ def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]
     coupling = state.coupling(cluster)
     incident, rescattered = state.wave.expansion(cluster), coupling.product(scattered)
     slopes = cartesian(balancing.gradient("S", cluster.exponents, state.scattered, top))
+    error = underflow_of_squares(state.scattered, (-3, -2, -1))
     if isinstance(state.wave, IncidentPlaneWave):
         force = _inflow(cluster, state.material, rescattered, scattered, -1j * slopes)
         force += _of_plane_wave(state, state.wave, resize(rescattered, top - 1))
+        # The radiation pressure shares the Hermitian part of T, and its rounding, with absorption.
+        error += particle_powers(state)[1].error.sum(-1)
     else:
         force = _inflow(cluster, state.material, incident + rescattered, scattered, -1j * slopes)
     complete = jnp.ones_like(state.converged)
@@ -44,15 +48,14 @@ def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]
         sizes = jnp.abs(state.exciting * state.scattered).sum(-2)
         of_top = sizes[..., mode_count(top - 2) :].sum(-1)
         complete = (of_top <= _NEGLIGIBLE * sizes.sum(-1)).all(-1)
-    return state.marked(_unless_underflowed(state, force)), complete, coupling.accuracy()
+    return state.marked(_if_accurate(state, force, error)), complete, coupling.accuracy()
 
 
-def _unless_underflowed(state: SolvedCluster, force: jax.Array) -> jax.Array:
-    """NaN if the products of the coefficients, which are a force times k², are below the range."""
-    k, axes = state.cluster.k.real, (-3, -2, -1)
-    plain = state.scattered * state.cluster.inverse_balance
-    size = jnp.abs(force * k * k).sum((-2, -1)) + abs_squared(plain).sum(axes)
-    return nan_unless(force, keeps_its_digits(size, underflow_of_squares(state.scattered, axes)), 2)
+def _if_accurate(state: SolvedCluster, force: jax.Array, error: jax.Array) -> jax.Array:
+    """NaN if an error, in units of a force times k², shows beside the forces and the scattering."""
+    k, plain = state.cluster.k.real, state.scattered * state.cluster.inverse_balance
+    size = jnp.abs(force * k * k).sum((-2, -1)) + abs_squared(plain).sum((-3, -2, -1))
+    return nan_unless(force, keeps_its_digits(size, error), 2)
 
 
 def _of_plane_wave(

@@ -16,7 +16,7 @@ from jax import lax
 
 from multipolax._base.arrays import matmul, power_of_two, take, times_real
 from multipolax._base.quantities import is_real
-from multipolax._base.rounding import rounding_error
+from multipolax._base.rounding import accumulated_error
 from multipolax._base.tangents import derivative_of
 from multipolax.scattering._particles.shapes.protocol import Scatterer
 
@@ -47,7 +47,7 @@ def conserving_energy(
         jnp.abs(lax.stop_gradient(each) * unbalance[:, None] * unbalance).max()
         for each in (blocks, absorption)
     )
-    rounding = rounding_error(size) * jnp.minimum(size, 1) ** 3
+    rounding = accumulated_error(size) * jnp.minimum(size, 1) ** 3
     is_error = absorbed <= jnp.maximum(_MARGIN * error * plain, rounding)
     is_error &= is_real(jnp.stack([scatterer.k, *scatterer.filling])).all()
     # Otherwise A stays. It also holds the power beyond lmax, whose derivatives are then exact.

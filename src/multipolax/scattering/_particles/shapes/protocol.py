@@ -11,7 +11,7 @@ from jax import lax
 from multipolax._base import arguments, quantities
 from multipolax._base.memory import complex_bytes, require_room
 from multipolax._base.record import pytree, static
-from multipolax._base.rounding import accumulated_error
+from multipolax._base.rounding import accumulated_error, keeps_its_digits
 from multipolax._base.tracing import numpy_for
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
@@ -93,13 +93,16 @@ def relative_errors(
 ) -> jax.Array:
     """Each change of a T-matrix, over its largest entry, for a body of size |k|·R.
 
-    One below the rounding of an opaque body's entries, or `least` times those, counts as none. So a
-    matched index passes.
+    One below `least` times an opaque body's entries counts as none. So does one below their
+    rounding, if T is still right to 1e-3, or is itself as small: a matched index passes.
     """
     plain, changes, size = lax.stop_gradient((plain, changes, size))
     errors, largest = jnp.abs(changes).reshape(len(changes), -1).max(-1), jnp.abs(plain).max()
-    floor = max(least, accumulated_error(size)) * jnp.minimum(size, 1) ** 3
-    return jnp.where(errors <= floor, 0, errors / jnp.where(largest > 0, largest, 1))
+    opaque = jnp.minimum(size, 1) ** 3
+    rounding = accumulated_error(size) * opaque
+    is_harmless = keeps_its_digits(largest, errors) | (largest <= rounding)
+    is_negligible = (errors <= least * opaque) | ((errors <= rounding) & is_harmless)
+    return jnp.where(is_negligible, 0, errors / jnp.where(largest > 0, largest, 1))
 
 
 def checked_lengths(validity: Validity, **lengths: ArrayLike) -> Array:
