@@ -322,7 +322,11 @@ def test_close_balls_are_exact_spheres(place):
     for number, (size, gap, index) in enumerate([*scenes, (1e-5, 0.1, 1.5)]):
         scene = rounded(size, gap, index + 0j)
         double, single = in_both_precisions(close, *scene)
-        assert_right_or_nan(double, exact(*scene), 1e-2, number < 3, scene)
+        expected = exact(*scene)
+        for name in [name for name, each in expected.items() if np.isnan(each).any()]:
+            assert np.isnan(double[name]).all(), f"{name} is given, but not for spheres: {scene}"
+            del expected[name]
+        assert_right_or_nan(double, expected, 1e-2, number < 3, scene)
         assert_precisions_agree(single, double, number == 0, scene)
 
 
