@@ -58,6 +58,11 @@ def is_raising() -> bool:
     return _raising.value
 
 
+def is_under_jit() -> bool:
+    """Whether operations are being recorded for a program, even those on concrete arrays."""
+    return is_traced(_devices.bind())
+
+
 def can_raise(values: object) -> bool:
     """Whether a fault in these values can be an error, and is so worth a look for its own sake."""
     return is_raising() or not is_traced(values)

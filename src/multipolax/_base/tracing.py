@@ -20,6 +20,12 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_known(value: object) -> bool:
+    """Whether every leaf of a pytree has a concrete value, as the tracers of a bare `grad` do."""
+    tracers = (leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.core.Tracer))
+    return all(each.to_concrete_value() is not None for each in tracers)
+
+
 def numpy_for(*values: object) -> ModuleType:
     """JAX's for traced values. Known ones take NumPy, which compiles nothing."""
     return jnp if is_traced(values) else np
@@ -35,6 +41,12 @@ def on_host(value: Array) -> np.ndarray:
     if known is None or not getattr(known, "is_fully_addressable", True):
         return cast(np.ndarray, value)
     return np.asarray(known)
+
+
+def constant_array(value: Array) -> jax.Array:
+    """A JAX array, which stays concrete under jit if the value is."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value)
 
 
 def call_now_if_concrete(function: Callable[..., Result], *operands: object) -> Result:

@@ -9,12 +9,14 @@ import numpy as np
 
 from multipolax._base.nans import nan_unless, substitute, tangent_nan_unless
 from multipolax._base.raising import after_raising, can_raise, is_raising
-from multipolax._base.tracing import call_now_if_concrete, is_traced, on_host
+from multipolax._base.tracing import call_now_if_concrete, constant_array, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 
 # The text of an error, or a function that makes it from the index of a batch element that fails
 # and from the values that `require` was given. It may not close over traced arrays.
 Message: TypeAlias = str | Callable[..., str]
+# NumPy checks an array up to this size, which saves compiling a program for its shape.
+_MAX_SIZE_ON_HOST = 2**16
 
 
 def is_finite(value: Array) -> Array:
@@ -88,13 +90,13 @@ class Validity:
         """For a value whose NaN spreads by itself. Traced, the call so stays linear in it."""
         if can_raise(value):
             message = f"{name} must be finite, but holds NaN or infinity."
-            self.require(call_now_if_concrete(_all_finite, value), message)
+            self.require(_all_finite(value), message)
 
     def mark(self, result: Array, rank: int) -> jax.Array:
         """NaN in the bad batch elements of a result that has `rank` axes after its batch."""
         if is_traced(self.valid):
             return nan_unless(result, self.valid, rank)
-        return jnp.asarray(result)
+        return constant_array(result)
 
     def finish(
         self, result: jax.Array, rank: int, remedy: str | None = None, **unchecked: Array
@@ -103,7 +105,7 @@ class Validity:
         result = self.mark(result, rank)
         if not can_raise(result):
             return result
-        finite, of_result = call_now_if_concrete(_all_finite, result), Validity()
+        finite, of_result = _all_finite(result), Validity()
         if is_traced(finite) or not finite:
             for name, value in unchecked.items():
                 of_result.require_finite(name, value)
@@ -127,6 +129,14 @@ def checked_tangent(tangent: jax.Array, exists: jax.Array, message: str) -> jax.
     return tangent_nan_unless(tangent, exists & validity.valid)
 
 
+def _all_finite(value: Array) -> Array | np.bool_:
+    if not is_traced(value) and value.size <= _MAX_SIZE_ON_HOST:
+        value = on_host(value)
+    if isinstance(value, np.ndarray):
+        return np.isfinite(value).all()
+    return call_now_if_concrete(_all_finite_on_device, value)
+
+
 @jax.jit
-def _all_finite(value: jax.Array) -> jax.Array:
+def _all_finite_on_device(value: jax.Array) -> jax.Array:
     return jnp.isfinite(value).all()

@@ -14,6 +14,9 @@ from multipolax._base.types import Array
 from multipolax.scattering import _balancing as balancing
 
 _ONE = np.ones((), np.int8)  # which widens no other type
+# This is added to the exponents of an inactive particle. Its 1/g is then exactly zero, and so are
+# its rows and columns of W and its share of the incident wave.
+_INACTIVE_EXPONENT = 2**20
 
 
 @exported_as("multipolax.scattering._cluster.Material")
@@ -35,6 +38,7 @@ class Cluster:
     k: jax.Array  # the host's, or among layers the top medium's
     exponents: jax.Array  # of the balancing, (particles, degrees)
     vector: bool = static()
+    active: Array | None = None  # [particle]; None if all are
 
     @property
     def lmax(self) -> int:
@@ -47,3 +51,11 @@ class Cluster:
 
     def with_degree(self, lmax: int) -> "Cluster":
         return replace(self, exponents=balancing.extended(self.exponents, lmax))
+
+    def with_active(self, active: Array | None) -> "Cluster":
+        """With these particles active, in place of those that were."""
+        exponents, changes = self.exponents, ((self.active, -1), (active, 1))
+        for mask, sign in (each for each in changes if each[0] is not None):
+            shift = np.asarray(sign * _INACTIVE_EXPONENT, exponents.dtype)
+            exponents = exponents + shift * (mask == 0)[..., None]  # type: ignore[assignment,index]
+        return replace(self, exponents=exponents, active=active)

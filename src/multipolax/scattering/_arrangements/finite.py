@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy.spatial import KDTree
 
 from multipolax._base.arrays import length
+from multipolax._base.programs import program
 from multipolax._base.record import pytree
-from multipolax._base.tracing import call_now_if_concrete
+from multipolax._base.tracing import call_now_if_concrete, on_host
 from multipolax._base.types import Array
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import over_points
@@ -39,10 +41,15 @@ class Finite(Arrangement):
     def deepest_overlaps(self, radii: jax.Array) -> jax.Array:
         return deepest_overlaps(self.positions, radii)
 
-    def stand_in(self) -> tuple[Self, Array]:
+    def stand_in(self, radius: Array) -> tuple[Self, Array]:
         count = len(self.positions)
         sites = jnp.unravel_index(jnp.arange(count), (int(np.cbrt(count)) + 1,) * 3)
-        return replace(self, positions=STAND_IN_SPACING * jnp.stack(sites, -1)), np.ones(())
+        positions = STAND_IN_SPACING * radius * jnp.stack(sites, -1)
+        return replace(self, positions=positions), 1 / radius
+
+    def least_distance(self) -> float:
+        positions = on_host(self.positions)
+        return KDTree(positions).query(positions, [2])[0].min()
 
     def locate(self, radii: jax.Array, points: jax.Array) -> Location:
         def among_all(spheres: tuple, points: jax.Array) -> Location:
@@ -59,7 +66,7 @@ class Finite(Arrangement):
         return Continuum(self.pairs.mesh)
 
 
-@jax.jit
+@program()
 def _deepest_overlaps(cluster: Finite, radius: jax.Array) -> jax.Array:
     cluster, radius = lax.stop_gradient((cluster, radius))
     return cluster.deepest_overlaps(jnp.broadcast_to(radius, len(cluster.positions)))

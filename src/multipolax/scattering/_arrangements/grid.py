@@ -108,6 +108,6 @@ class OnGrid(Finite):
         clear = 2 * radii.max() <= jnp.where(varies, jnp.abs(spacing), jnp.inf).min()
         return lax.cond(clear, jnp.zeros_like, super().deepest_overlaps, radii)
 
-    def stand_in(self) -> tuple[Self, Array]:
-        positions = STAND_IN_SPACING * np.argwhere(self.sites.occupied)
-        return replace(self, positions=positions), np.ones(())
+    def stand_in(self, radius: Array) -> tuple[Self, Array]:
+        positions = STAND_IN_SPACING * radius * np.argwhere(self.sites.occupied)
+        return replace(self, positions=positions), 1 / radius

@@ -12,9 +12,15 @@ from multipolax.scattering._sums.pairs import AllPairs
 
 
 def checked_arrangement(
-    validity: Validity, particles: TMatrix, positions: ArrayLike | Grid | Lattice
+    validity: Validity,
+    particles: TMatrix,
+    positions: ArrayLike | Grid | Lattice,
+    all_active: bool = True,
 ) -> Arrangement:
-    """With the sum over all pairs, if it is finite, until a method is chosen."""
+    """With the sum over all pairs, if it is finite, until a method is chosen.
+
+    Unless all particles are active, the values of the positions are left to the caller to check.
+    """
     if not isinstance(particles, TMatrix):
         raise TypeError(
             f"particles must be a TMatrix, got {type(particles).__name__}. "
@@ -46,5 +52,6 @@ def checked_arrangement(
             f"{particles.radius.shape}. Give one particle, or one for each position; "
             "use jax.vmap for frequencies."
         )
-    validity.checked("positions", centres, rank=2)
+    if all_active:
+        validity.checked("positions", centres, rank=2)
     return arrangement

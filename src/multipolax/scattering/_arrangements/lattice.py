@@ -14,8 +14,9 @@ from multipolax._base import arguments
 from multipolax._base.arrays import dot, length, pad_last, take
 from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import mode_count
+from multipolax._base.programs import program
 from multipolax._base.record import pytree, record, set_fields
-from multipolax._base.tracing import call_now_if_concrete, standard_promotion
+from multipolax._base.tracing import call_now_if_concrete, on_host, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import over_points
@@ -97,7 +98,9 @@ class Periodic(Arrangement):
             )
         count, top = len(self.positions), 2 * checked_degree("lmax", particle.lmax, particle.vector)
         require_room_for_matrices((count, mode_count(top), count), "Take a smaller cell.", copies=3)
-        depths = call_now_if_concrete(_overlaps, self, particle.radius)
+        depths = call_now_if_concrete(
+            _overlaps, self.positions, self._nearest_images(), particle.radius
+        )
 
         def message(_: Shape, depths: np.ndarray) -> str:
             first, second = sorted(np.unravel_index(np.argmax(depths), depths.shape))
@@ -110,9 +113,17 @@ class Periodic(Arrangement):
 
         validity.require((depths <= 0).all(), message, depths)
 
-    def stand_in(self) -> tuple[Self, Array]:
-        column = STAND_IN_SPACING * np.arange(len(self.positions))[:, None] * np.array([0, 0, 1])
-        return replace(self, positions=column, vectors=STAND_IN_SPACING * np.eye(2)), np.ones(())
+    def stand_in(self, radius: Array) -> tuple[Self, Array]:
+        spacing = STAND_IN_SPACING * radius
+        column = spacing * np.outer(np.arange(len(self.positions)), [0, 0, 1])
+        return replace(self, positions=column, vectors=spacing * np.eye(2)), 1 / radius
+
+    def least_distance(self) -> float:
+        offsets = self._nearest_images() - on_host(self.positions)[:, None]
+        return np.linalg.norm(offsets, axis=-1).min()
+
+    def _nearest_images(self) -> Array:
+        return call_now_if_concrete(_nearest_images, jax.tree.map(on_host, self))
 
     def under(self, wave: IncidentWave, k: jax.Array) -> Self:
         cell, (q, normal_square) = self.cell, wave.incidence()
@@ -142,10 +153,16 @@ class Periodic(Arrangement):
         return cast(DiffractionOrders, self.orders)
 
 
-@jax.jit
-def _overlaps(lattice: Periodic, radius: jax.Array) -> jax.Array:
-    """The depth of each particle in the nearest image of each other, and of itself."""
-    positions = jnp.asarray(lattice.positions)
-    radii, offsets = jnp.broadcast_to(radius, len(positions)), positions[:, None] - positions
-    sites = lattice.cell.nearest_site(offsets, np.eye(len(positions), dtype=bool))
-    return intrusion(positions[:, None], positions + sites, radii[:, None] + radii)
+@program()
+def _nearest_images(lattice: Periodic) -> jax.Array:
+    """For [particle, other], the place of the other's nearest image; for itself, the next one."""
+    positions = lax.stop_gradient(jnp.asarray(lattice.positions))
+    is_itself = np.eye(len(positions), dtype=bool)
+    return positions + lattice.cell.nearest_site(positions[:, None] - positions, is_itself)
+
+
+@program()
+def _overlaps(positions: jax.Array, images: jax.Array, radius: jax.Array) -> jax.Array:
+    """The depth of each particle in those images."""
+    radii = jnp.broadcast_to(radius, len(positions))
+    return intrusion(positions[:, None], images, radii[:, None] + radii)

@@ -15,7 +15,7 @@ from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._sources.protocol import IncidentWave
 from multipolax.scattering._sums.protocol import Sum
 
-# Unit spheres at this spacing are well apart.
+# Spheres at this many radii from each other are well apart.
 STAND_IN_SPACING = 3.0
 
 
@@ -45,8 +45,12 @@ class Arrangement(ABC):
         """Demand that the particles fit: that they do not overlap, for one."""
 
     @abstractmethod
-    def stand_in(self) -> tuple[Self, Array]:
-        """Harmless places and a harmless k for unit spheres, to replace traced invalid input."""
+    def stand_in(self, radius: Array) -> tuple[Self, Array]:
+        """Places for spheres of this radius, and a harmless k, to replace traced invalid input."""
+
+    @abstractmethod
+    def least_distance(self) -> float:
+        """That between two centres, if the positions are concrete."""
 
     def under(self, wave: IncidentWave, k: jax.Array) -> Self:
         """A periodic one takes its phase from cell to cell from the wave."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import length
+from multipolax._base.programs import program
 from multipolax._base.series import among_zeros, series
 from multipolax._base.tracing import call_now_if_concrete, on_host
 from multipolax._base.types import Array, Shape
@@ -85,20 +86,20 @@ def _spread(parts: tuple) -> tuple[Meridian, jax.Array, jax.Array]:
     return meridian, jnp.broadcast_to(orientation, (len(positions), 3, 3)), positions
 
 
-@jax.jit
+@program()
 def _cuts(parts: tuple, stack: Stack) -> jax.Array:
     meridian, orientation, positions = _spread(parts)
     return depths_through(stack.interfaces, positions, meridian.reach(orientation[:, 2]))
 
 
-@jax.jit
+@program()
 def _gauges(parts: tuple, points: jax.Array) -> jax.Array:
     meridian, orientation, positions = _spread(parts)
     offsets = lax.stop_gradient(points)[..., None, :] - positions
     return meridian.gauge(product("bij,...bi->...bj", orientation, offsets))
 
 
-@jax.jit
+@program()
 def _overlaps(parts: tuple, vectors: jax.Array | None) -> jax.Array:
     """The share of their size by which two bodies must shrink to part, [body, body]."""
     meridian, orientation, positions = _spread(parts)

@@ -26,7 +26,7 @@ from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.inner_field import with_inner_field
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.close import CloseParticle
-from multipolax.scattering._particles.interior import CONTINUED_DEPTH
+from multipolax.scattering._particles.interior import CONTINUED_DEPTH, InteriorKinds
 from multipolax.scattering._quantities import Quantity, cartesian_components
 from multipolax.special._bessel import wave_scale
 
@@ -36,8 +36,9 @@ def with_bodies(
     currents: jax.Array,
     reactions: jax.Array,
     quantity: Quantity,
+    inside: InteriorKinds | None,
     points: jax.Array,
-    background: jax.Array | None,
+    background: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Near a body its currents give the field, and further off its multipoles."""
     around = Surroundings.of(state)
@@ -60,7 +61,7 @@ def with_bodies(
         outer = outer.reshape(shape) + _of_distant_bodies(state, quantity, points, shares)
     else:
         outer = (outer + _of_distant_cells(state, sources, scaled)).reshape(shape)
-    if background is None:
+    if inside is None:
         return outer, ~holders.any(-1)
 
     spread = (..., *[None] * (len(batch) + 1))
@@ -72,7 +73,7 @@ def with_bodies(
         return field, jnp.ones((), bool)
     location = state.arrangement.locate(fields.outer_radii(state) * (1 - particle.is_body), points)
     field, is_opaque = with_inner_field(
-        quantity, _with_exciting(state, reactions, around), location, points, field
+        quantity, inside, _with_exciting(state, reactions, around), location, points, field
     )
     return field, ~(is_opaque & (holders & (particle.is_body == 0)).any(-1))
 

@@ -22,6 +22,7 @@ from multipolax.scattering._cluster import Material
 from multipolax.scattering._observables.power import exchanged_power, power_factors
 from multipolax.scattering._observables.state import Power, SolvedCluster
 from multipolax.scattering._particles.close import CloseParticle
+from multipolax.scattering._particles.interior import InteriorKinds
 from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._sources.protocol import IncidentWave
 
@@ -59,9 +60,15 @@ class SolvedBodies(SolvedCluster):
         validity.require(~(error > trust.bound()), _too_coarse, error)
 
     def with_particles(
-        self, quantity: Quantity, points: jax.Array, background: jax.Array | None
+        self,
+        quantity: Quantity,
+        inside: InteriorKinds | None,
+        points: jax.Array,
+        background: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
-        return with_bodies(self, self.currents, self.reactions, quantity, points, background)
+        return with_bodies(
+            self, self.currents, self.reactions, quantity, inside, points, background
+        )
 
     def particle_powers(self) -> tuple[jax.Array, Power]:
         plain = (self.scattered * self.cluster.inverse_balance)[..., None, :, :]

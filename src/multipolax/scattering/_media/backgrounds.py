@@ -12,6 +12,7 @@ from jax import lax
 
 from multipolax._base.modes import conjugate_harmonics, mode_count, resize
 from multipolax._base.nans import substitute
+from multipolax._base.programs import program
 from multipolax._base.quantities import is_real
 from multipolax._base.record import pytree
 from multipolax._base.tracing import call_now_if_concrete, on_host
@@ -174,7 +175,7 @@ class PointBackground(Background):
     def check(self, validity: Validity, k: Array) -> None:
         stack, z = jax.tree.map(on_host, (self.stack, self.wave.position))
         validity.require(
-            call_now_if_concrete(_gaps, stack, z) > 0,
+            call_now_if_concrete(gaps, stack, z) > 0,
             lambda at: (
                 f"{element('The source', at)} lies on an interface of the substrate. Move it into "
                 "one of the layers."
@@ -199,6 +200,6 @@ class PointBackground(Background):
         return Cluster(self._position(k)[None], k, jnp.zeros((1, 1 + vector)), vector), emitted
 
 
-@jax.jit
-def _gaps(stack: Stack, positions: jax.Array) -> jax.Array:
+@program()
+def gaps(stack: Stack, positions: jax.Array) -> jax.Array:
     return stack.gap(positions[..., 2])

@@ -11,6 +11,7 @@ import numpy as np
 from multipolax._base.arrays import take
 from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import mode_count
+from multipolax._base.programs import program
 from multipolax._base.quantities import is_real
 from multipolax._base.record import pytree
 from multipolax._base.tracing import call_now_if_concrete, on_host
@@ -26,7 +27,7 @@ from multipolax.scattering._layers.passive import require_passive
 from multipolax.scattering._layers.reflections import density_roots, reflected_coupling
 from multipolax.scattering._layers.spectrum import Spectrum
 from multipolax.scattering._layers.stack import Stack
-from multipolax.scattering._media.backgrounds import PlaneWaveBackground, PointBackground
+from multipolax.scattering._media.backgrounds import PlaneWaveBackground, PointBackground, gaps
 from multipolax.scattering._media.beam_background import BeamBackground
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._media.substrate import Substrate, checked_stack
@@ -43,7 +44,7 @@ from multipolax.scattering._sources.superposition import IncidentSum
 from multipolax.scattering._sums.finite import FiniteSum
 from multipolax.scattering._sums.protocol import Sum
 
-# Well below the stand-in particles, whose lowest centres are at z = 0.
+# In radii of the stand-in particles, whose lowest centres are at z = 0.
 _STAND_IN_TOP = -2.0
 # Arrays of the size of a lattice's reflected waves that a solve holds at its peak.
 _COPIES = 4
@@ -74,7 +75,7 @@ class Layered(Medium):
         given = jax.tree.map(on_host, (self.stack, arrangement.positions, particle.radius))
         depths, layers, indices = call_now_if_concrete(_places, *given)
         validity.require((depths <= 0).all(), _cuts_an_interface, depths)
-        k = on_host(particle.k) / indices
+        k = on_host(particle.k) / on_host(indices)
         validity.require(agree(k), _disagrees, k, layers)
         return k[0]
 
@@ -95,9 +96,16 @@ class Layered(Medium):
             ),
         )
 
-    def stand_in(self) -> Self:
-        stack = replace(jax.tree.map(lambda _: 1, self.stack), top=np.array(_STAND_IN_TOP))
-        return replace(self, stack=stack)
+    def stand_in(self, radius: Array) -> Self:
+        ones = jax.tree.map(lambda _: 1, self.stack)
+        return replace(self, stack=replace(ones, thicknesses=radius, top=_STAND_IN_TOP * radius))
+
+    @property
+    def surface_height(self) -> Array:
+        return self.stack.top
+
+    def least_gap(self, positions: Array) -> float:
+        return call_now_if_concrete(gaps, *jax.tree.map(on_host, (self.stack, positions))).min()
 
     def around(self, positions: jax.Array, k: jax.Array) -> tuple[Self, jax.Array]:
         hosts, top_k = Hosts.of(self.stack, positions[:, 2], k)
@@ -117,6 +125,9 @@ class Layered(Medium):
     @property
     def _hosts(self) -> Hosts:
         return cast(Hosts, self.hosts)
+
+    def with_particles_selected(self, selected: Callable[[Array], jax.Array]) -> Self:
+        return replace(self, hosts=replace(self._hosts, numbers=selected(self._hosts.numbers)))
 
     def material_at(self, positions: Array) -> Material:
         return self.stack.material(self.stack.level(positions[..., 2]).layer)
@@ -193,7 +204,7 @@ class Layered(Medium):
         return layered_far_field(self.stack, cluster, scattered, directions)
 
 
-@jax.jit
+@program(keeps_constants=True)
 def _places(stack: Stack, positions: jax.Array, radii: jax.Array) -> tuple[jax.Array, ...]:
     """How far each particle reaches through each interface, and its layer with that one's index."""
     stack, positions = jax.lax.stop_gradient((stack, positions))

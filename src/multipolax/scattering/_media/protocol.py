@@ -1,6 +1,7 @@
 """All that the solver knows of what surrounds the particles."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -42,9 +43,18 @@ class Medium(ABC):
         """Demand that there is a far field in each direction."""
         return
 
-    def stand_in(self) -> Self:
-        """A harmless one for unit spheres whose centres have z ≥ 0."""
+    def stand_in(self, radius: Array) -> Self:
+        """A harmless one for spheres of this radius whose centres have z ≥ 0."""
         return self
+
+    @property
+    def surface_height(self) -> Array | float:
+        """That of its highest interface."""
+        return 0.0
+
+    def least_gap(self, positions: Array) -> float:
+        """That between concrete positions and an interface."""
+        return np.inf
 
     def around(self, positions: jax.Array, k: jax.Array) -> tuple[Self, jax.Array]:
         """With particles in it, which have one k or each its own; and the top medium's k."""
@@ -52,6 +62,10 @@ class Medium(ABC):
 
     def under(self, spectrum: Spectrum, positions: jax.Array) -> Self:
         """Made ready for the plane waves that the particles send."""
+        return self
+
+    def with_particles_selected(self, selected: Callable[[Array], jax.Array]) -> Self:
+        """With a function applied to each of its arrays that has an axis of particles."""
         return self
 
     def material_at(self, positions: Array) -> Material:

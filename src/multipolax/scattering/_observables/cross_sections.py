@@ -6,25 +6,25 @@ import numpy as np
 
 from multipolax._base.arrays import divided
 from multipolax._base.nans import nan_unless, substitute
+from multipolax._base.programs import program
 from multipolax._base.rounding import keeps_its_digits
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.power import total_powers
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.averages import CrossSections
+from multipolax.scattering._sources.protocol import IncidentWave
 
 
-@jax.jit
-def intensities(state: SolvedCluster) -> jax.Array | None:
-    """That of each illumination, if they are plane waves or beams."""
-    intensity = state.wave.intensity()
-    return None if intensity is None else jnp.broadcast_to(intensity, state.converged.shape)
+@program()
+def illumination(wave: IncidentWave, converged: jax.Array) -> tuple[jax.Array, jax.Array] | None:
+    """The intensity of each plane wave or beam, and whether it is undamped; None for others."""
+    if (intensity := wave.intensity()) is None:
+        return None
+    shape = converged.shape
+    return jnp.broadcast_to(intensity, shape), jnp.broadcast_to(wave.is_undamped(), shape)
 
 
-@jax.jit
-def is_undamped(state: SolvedCluster) -> jax.Array:
-    return jnp.broadcast_to(state.wave.is_undamped(), state.converged.shape)
-
-
-@jax.jit
+@observable()
 def cross_sections(state: SolvedCluster) -> tuple[CrossSections, jax.Array]:
     """Scattering from the far field's norm, and absorption particle by particle.
 
@@ -35,7 +35,7 @@ def cross_sections(state: SolvedCluster) -> tuple[CrossSections, jax.Array]:
     if state.is_empty:
         return CrossSections(*[state.zeros()] * 3), jnp.ones_like(state.converged)
     radiated, absorbed = total_powers(state)
-    intensity, k = intensities(state), state.cluster.k.real
+    intensity, k = state.wave.intensity(), state.cluster.k.real
     divisors = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
     scattering, absorption = (divided(each.value, *divisors) for each in (radiated, absorbed))
     alone = nan_unless(scattering, keeps_its_digits(*radiated))

@@ -19,6 +19,7 @@ from multipolax.scattering._layers.fields import escaping_wave
 from multipolax.scattering._layers.plane_wave import LayeredPlaneWave, travels_upward
 from multipolax.scattering._layers.stack import Stack
 from multipolax.scattering._media.backgrounds import PlaneWaveBackground
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 
@@ -52,7 +53,7 @@ def listed_orders(max_order: int) -> np.ndarray:
     return np.array(list(product(range(-max_order, max_order + 1), repeat=2)))
 
 
-@partial(jax.jit, static_argnums=0)
+@observable(static=1)
 def diffraction(max_order: int, state: SolvedCluster) -> tuple[tuple, jax.Array, jax.Array]:
     """The arrays of a `Diffraction`, whether a flux comes in, and the `max_order` that it needs."""
     cluster, k = state.cluster, state.cluster.k

@@ -13,6 +13,7 @@ from multipolax._base.nans import substitute
 from multipolax._base.quantities import is_real
 from multipolax._base.rounding import keeps_its_digits, rounding_error, rounding_of_sum
 from multipolax.scattering._media.backgrounds import PointBackground
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.power import total_powers
 from multipolax.scattering._observables.state import Power, SolvedCluster
 from multipolax.scattering._sources.point_source import IncidentFromPoint
@@ -34,7 +35,7 @@ def emitter_of(wave: IncidentWave) -> IncidentFromPoint | None:
     return source if isinstance(source, IncidentFromPoint) else None
 
 
-@jax.jit
+@observable()
 def emitted_power(state: SolvedCluster, residual: jax.Array) -> Emission:
     """The source works against the field at its own place (Novotny and Hecht, chapter 8).
 

@@ -1,29 +1,32 @@
 """Fields at points and far away. Each function also tells whether its field overflowed."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 
 from multipolax._base.nans import nan_unless
 from multipolax._base.sharding import replicated
+from multipolax.scattering._inactive import radii_for_checks
 from multipolax.scattering._observables.inner_field import with_inner_field
+from multipolax.scattering._observables.padding import field_observable
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._overlap import intrusion
+from multipolax.scattering._particles.interior import InteriorKinds
 from multipolax.scattering._quantities import Quantity, cartesian_components
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@field_observable(static=2)
 def near_field(
-    quantity: Quantity, total: bool, state: SolvedCluster, points: jax.Array
+    quantity: Quantity, inside: InteriorKinds | None, state: SolvedCluster, points: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    """The scattered field; or the total one, given the kinds of inner field that it must cover."""
+    total = inside is not None
     points = replicated(points) if total else points
     field, known = _zeros(state, points, 1 if quantity == "pressure" else 3), jnp.ones((), bool)
     if total:
         listed = points.reshape(-1, 3)
         field = state.wave.field(quantity, state.cluster.k, listed).reshape(field.shape)
     if not state.is_empty:
-        field, known = state.with_particles(quantity, points, field if total else None)
+        field, known = state.with_particles(quantity, inside, points, field)
     if total:
         regular = state.wave.is_regular_at(listed)
         known &= regular.reshape(regular.shape[:-1] + points.shape[:-1])
@@ -32,15 +35,24 @@ def near_field(
 
 
 def with_particles(
-    state: SolvedCluster, quantity: Quantity, points: jax.Array, background: jax.Array | None
+    state: SolvedCluster,
+    quantity: Quantity,
+    inside: InteriorKinds | None,
+    points: jax.Array,
+    background: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Within a circumscribing sphere only the total field is known, and only for a sphere."""
-    location = state.arrangement.locate(outer_radii(state), points)
+    radii = outer_radii(state)
+    if state.cluster.active is not None:
+        radii = radii_for_checks(radii, state.cluster.active)
+    location = state.arrangement.locate(radii, points)
     is_outside = intrusion(points, location.centre, location.radius) <= 0
     field = of_multipoles(state, quantity, state.scattered, points)
-    if background is None:
+    if inside is None:
         return field, is_outside
-    field, is_opaque = with_inner_field(quantity, state, location, points, field + background)
+    field, is_opaque = with_inner_field(
+        quantity, inside, state, location, points, field + background
+    )
     return field, is_outside | ~is_opaque
 
 
@@ -62,7 +74,7 @@ def of_multipoles(
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@field_observable(static=1)
 def far_field(
     total: bool, state: SolvedCluster, directions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -17,6 +17,7 @@ from multipolax._operators.fields.plane_waves import normalised
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._coupling import Accuracy
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.power import particle_powers
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
@@ -25,7 +26,7 @@ from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 _NEGLIGIBLE = 1e-6
 
 
-@jax.jit
+@observable(by_particle=True)
 def forces(state: SolvedCluster) -> tuple[jax.Array, jax.Array, Accuracy | None]:
     """The gradient couples each degree to the next, so this takes W at one degree more."""
     if state.is_empty:
@@ -74,7 +75,7 @@ def _of_plane_wave(
     return divided(-direction.real * real[..., None] - direction.imag * imaginary[..., None], k, k)
 
 
-@jax.jit
+@observable(by_particle=True)
 def torques(state: SolvedCluster) -> jax.Array:
     if state.is_empty:
         return state.zeros(0, 3)

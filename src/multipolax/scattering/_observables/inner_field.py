@@ -17,11 +17,13 @@ from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._arrangements.protocol import Location
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.inside import InnerExpansions, inner_expansions, inner_waves
+from multipolax.scattering._particles.interior import InteriorKinds
 from multipolax.scattering._quantities import Quantity, components_of, in_top_units
 
 
 def with_inner_field(
     quantity: Quantity,
+    kinds: InteriorKinds,
     state: SolvedCluster,
     location: Location,
     points: jax.Array,
@@ -48,8 +50,9 @@ def with_inner_field(
         field = partial(_field_of, quantity, expansion, exciting, places, numbers, within)
         return total + _only_if(within, field), None
 
-    blank = jnp.zeros_like(outer_field).reshape(-1, *outer_field.shape[points.ndim - 1 :])
-    inner_field = lax.scan(add_expansion, blank, inner_expansions(particle))[0]
+    inner_field = jnp.zeros_like(outer_field).reshape(-1, *outer_field.shape[points.ndim - 1 :])
+    if any(kinds):
+        inner_field = lax.scan(add_expansion, inner_field, inner_expansions(particle, kinds))[0]
     spread = (..., *[None] * (outer_field.ndim - points.ndim + 1))
     inside = distances.reshape(points.shape[:-1]) < location.radius
     unknown = take(is_opaque, location.particle)

@@ -1,8 +1,7 @@
 """The scattering cross section of a free cluster, by the multipoles about one origin."""
 
-from functools import partial
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.arrays import abs_squared, divided
@@ -10,11 +9,11 @@ from multipolax._base.modes import from_internal, sum_by_degree, to_internal
 from multipolax._base.nans import substitute
 from multipolax._operators.equation import Equation
 from multipolax._operators.translation.calls import translate
-from multipolax.scattering._observables.cross_sections import intensities
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.state import SolvedCluster
 
 
-@partial(jax.jit, static_argnums=0)
+@observable(static=1)
 def multipoles(lmax: int, state: SolvedCluster, origin: jax.Array) -> jax.Array:
     cluster, vector = state.cluster, state.cluster.vector
     if state.is_empty:
@@ -23,6 +22,6 @@ def multipoles(lmax: int, state: SolvedCluster, origin: jax.Array) -> jax.Array:
     own = from_internal(state.scattered * cluster.inverse_balance, vector)
     moved = translate(equation, own, origin - cluster.positions, "SS", lmax)
     powers = sum_by_degree(abs_squared(to_internal(moved, vector).sum(-3)))
-    intensity, k = intensities(state)[..., None, None], cluster.k.real
+    intensity, k = jnp.asarray(state.wave.intensity())[..., None, None], cluster.k.real
     areas = divided(powers, substitute(intensity, intensity != 0, np.int8(1)), k, k)
     return state.marked(areas[..., 1:] if vector else areas[..., 0, :])

@@ -10,6 +10,7 @@ from multipolax._base.arrays import divided, real_inner_product
 from multipolax._base.modes import conjugate_harmonics
 from multipolax._base.rounding import keeps_its_digits, rounding_of_sum, underflow_of_squares
 from multipolax.scattering._cluster import Material
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.state import Power, SolvedCluster
 from multipolax.scattering._sources.point_source import reciprocity_factors
 from multipolax.scattering._sources.protocol import IncidentWave
@@ -70,7 +71,7 @@ def total_powers(state: SolvedCluster) -> tuple[Power, Power]:
     )
 
 
-@jax.jit
+@observable(by_particle=True)
 def absorbed_power(state: SolvedCluster) -> tuple[jax.Array, jax.Array]:
     """With whether it keeps its digits, beside all that the particles take from their fields."""
     if state.is_empty:

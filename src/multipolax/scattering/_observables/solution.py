@@ -8,10 +8,12 @@ from functools import partial
 from typing import cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from multipolax._base import arguments, quantities
 from multipolax._base.modes import from_internal
-from multipolax._base.raising import can_raise
+from multipolax._base.raising import can_raise, is_under_jit
 from multipolax._base.record import record, unchecked
 from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public
@@ -19,12 +21,12 @@ from multipolax._base.tracing import Result, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity, is_finite
 from multipolax.scattering._coupling import require_accurate
+from multipolax.scattering._inactive import select
 from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.cross_sections import (
     cross_sections,
-    intensities,
-    is_undamped,
+    illumination,
 )
 from multipolax.scattering._observables.diffraction import (
     MOST_ORDER,
@@ -34,6 +36,7 @@ from multipolax.scattering._observables.diffraction import (
 )
 from multipolax.scattering._observables.emitted_power import emitted_power, emitter_of
 from multipolax.scattering._observables.multipoles import multipoles
+from multipolax.scattering._observables.padding import with_particles_selected
 from multipolax.scattering._observables.power import absorbed_power
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.averages import CrossSections
@@ -186,10 +189,7 @@ class Solution:
             raise ValueError(
                 "An emitted power needs a Dipole or a PointSource as the incident wave."
             )
-        validity, emit = Validity(), emitted_power
-        for _ in range(self._state.cluster.k.ndim):
-            emit = jax.vmap(emit)
-        emission = emit(self._state, self.residual)
+        validity, emission = Validity(), self._each(emitted_power, self.residual, shared=False)
         validity.require(
             on_host(emission.is_lossless),
             "An emitted power is defined in a lossless medium only, but the source's absorbs.",
@@ -287,15 +287,19 @@ class Solution:
 
     def _with_an_intensity(self) -> Validity:
         """The checks of a cross section."""
-        validity, intensity = Validity(), self._each(intensities)
-        if intensity is None:
+        validity, incident = (
+            Validity(),
+            self._each(lambda each: illumination(each.wave, each.converged)),
+        )
+        if incident is None:
             raise ValueError(
                 "Cross sections need a PlaneWave or a GaussianBeam as the incident wave. Use "
                 "far_field, absorbed_power or emitted_power instead."
             )
         self._require_lossless(validity, "cross sections")
+        intensity, is_undamped = incident
         validity.require(
-            on_host(self._each(is_undamped)),
+            on_host(is_undamped),
             "Cross sections need an intensity, but the wave comes up through a half-space that "
             "absorbs. Take the real part of its index, if its loss is negligible.",
         )
@@ -318,13 +322,18 @@ class Solution:
         )
 
     def _per_illumination(self, of_cluster: Array) -> Array:
-        return of_cluster[(..., *[None] * (self.residual.ndim - of_cluster.ndim))]
+        """It is traced if the solve was, so that what fails in it gives NaN."""
+        known = jnp.copy(of_cluster) if is_traced(on_host(self.converged)) else on_host(of_cluster)
+        return known[(..., *[None] * (self.residual.ndim - known.ndim))]
 
-    def _each(self, function: Callable[..., Result], *shared: Array) -> Result:
-        """Call a function of one solved cluster; a `vmap` over `solve` returns a stack of them."""
+    def _each(self, function: Callable[..., Result], *others: Array, shared: bool = True) -> Result:
+        """Call a function of one solved cluster; a `vmap` over `solve` returns a stack of them.
+
+        Its other arguments are `shared` by the stack, or else are stacked alike.
+        """
         for _ in range(self._state.cluster.k.ndim):
-            function = jax.vmap(function, (0, *[None] * len(shared)))
-        return function(self._state, *shared)
+            function = jax.vmap(function, (0, *[None if shared else 0] * len(others)))
+        return function(self._state, *others)
 
     def _at_points(self, quantity: Quantity, total: bool, points: ArrayLike) -> jax.Array:
         validity, of_all, state = Validity(), Validity(), self._state
@@ -338,7 +347,8 @@ class Solution:
         points = quantities.vector(validity, "points", points)
         state = replace(state, arrangement=state.arrangement.for_points(of_all, points))
         observed = unchecked(Solution, **vars(self) | {"_state": state})
-        function = partial(fields.near_field, quantity, bool(total))
+        inside = state.particle.interior.kinds(state.cluster.vector) if total else None
+        function = partial(fields.near_field, quantity, inside)
         field = observed._observe(validity, function, "points", points)
         return of_all.mark(field, field.ndim)
 
@@ -379,3 +389,23 @@ def solution_of(state: SolvedCluster, residual: jax.Array, steps: jax.Array) -> 
         steps=steps,
         _state=state,
     )
+
+
+def with_outcome_traced(solution: Solution) -> Solution:
+    """Under `jit` a solve that fails gives NaN, even one that was evaluated while tracing."""
+    if not is_under_jit():
+        return solution
+    staged = {name: jnp.copy(each) for name, each in vars(solution).items() if name != "_state"}
+    state = replace(solution._state, converged=staged["converged"])
+    return unchecked(Solution, **staged, _state=state)
+
+
+def without_padding(count: int, active: Array | None, solution: Solution) -> Solution:
+    """With only its first particles, of which these are active."""
+    numbers = np.arange(count)
+    state = with_particles_selected(solution._state, numbers)
+    if active is None:
+        state = replace(state, cluster=replace(state.cluster, active=None))
+    coefficients = select(solution.coefficients, numbers, solution.residual.ndim)
+    cut = vars(solution) | {"coefficients": coefficients, "_state": state}
+    return jax.tree.map(jnp.asarray, unchecked(Solution, **cut))

@@ -7,6 +7,7 @@ from multipolax.scattering._cluster import Material
 from multipolax.scattering._coupling import Accuracy
 from multipolax.scattering._observables import fields, forces, power, truncation
 from multipolax.scattering._observables.state import Power, SolvedCluster
+from multipolax.scattering._particles.interior import InteriorKinds
 from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._sources.protocol import IncidentWave
 
@@ -14,9 +15,13 @@ from multipolax.scattering._sources.protocol import IncidentWave
 @pytree
 class SolvedMultipoles(SolvedCluster):
     def with_particles(
-        self, quantity: Quantity, points: jax.Array, background: jax.Array | None
+        self,
+        quantity: Quantity,
+        inside: InteriorKinds | None,
+        points: jax.Array,
+        background: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
-        return fields.with_particles(self, quantity, points, background)
+        return fields.with_particles(self, quantity, inside, points, background)
 
     def particle_powers(self) -> tuple[jax.Array, Power]:
         return power.particle_powers(self)

@@ -12,6 +12,7 @@ from multipolax._base.serialization import serializable
 from multipolax._base.validity import Validity
 from multipolax.scattering._cluster import Material
 from multipolax.scattering._coupling import Accuracy, require_accurate
+from multipolax.scattering._particles.interior import InteriorKinds
 from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._sources.protocol import IncidentWave
@@ -56,9 +57,13 @@ class SolvedCluster(Scene, ABC):
 
     @abstractmethod
     def with_particles(
-        self, quantity: Quantity, points: jax.Array, background: jax.Array | None
+        self,
+        quantity: Quantity,
+        inside: InteriorKinds | None,
+        points: jax.Array,
+        background: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
-        """The scattered field, or with a background the total one; and where that is known."""
+        """The scattered field, or given `inside` the total one; and where that is known."""
 
     @abstractmethod
     def particle_powers(self) -> tuple[jax.Array, Power]:

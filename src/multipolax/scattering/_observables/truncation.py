@@ -21,6 +21,7 @@ import numpy as np
 from multipolax._base.arrays import abs_squared, pad_last, power_of_two
 from multipolax._base.modes import per_mode, resize, sum_by_degree
 from multipolax.scattering._cluster import Cluster
+from multipolax.scattering._observables.padding import observable
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles import mie
 from multipolax.scattering._particles.protocol import Particle
@@ -32,14 +33,14 @@ _MORE_DEGREES = 2
 _SLOWEST_FALL, SLOWEST_FALL_OVER_TWO = 0.8, 0.6
 
 
-@jax.jit
+@observable()
 def truncation_error(state: SolvedCluster) -> jax.Array:
     if state.is_empty:
         return state.zeros()
     lmax, particle = state.cluster.lmax, state.particle
     cluster = state.cluster.with_degree(lmax + _MORE_DEGREES)
     top = cluster.lmax + _degrees_that_can_resonate(cluster.lmax)
-    spheres = _Spheres.of(particle, cluster, top)
+    spheres = _Spheres.of(particle, cluster.with_active(None), top)
     hankel, on_surface = (each[..., : cluster.lmax + 1] for each in spheres[:2])
     average, last = particle.averaged_values(), _last_degree(particle)[..., None, None]
 

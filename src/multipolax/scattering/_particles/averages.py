@@ -12,6 +12,7 @@ import numpy as np
 
 from multipolax._base.arrays import divided
 from multipolax._base.nans import nan_unless, substitute
+from multipolax._base.programs import program
 from multipolax._base.rounding import keeps_its_digits, underflow_of_squares
 from multipolax._base.serialization import exported_as
 from multipolax._base.types import Array
@@ -27,7 +28,7 @@ class CrossSections(NamedTuple):
     absorption: jax.Array
 
 
-@jax.jit
+@program()
 def finite_part(particle: Particle, valid: Array) -> tuple[Particle, Array]:
     """With zeros in place of bad matrices, and which were good."""
     valid &= jnp.isfinite(particle.values).all(tuple(range(-particle.rank, 0)))
@@ -35,7 +36,7 @@ def finite_part(particle: Particle, valid: Array) -> tuple[Particle, Array]:
     return replace(particle, values=values), valid
 
 
-@jax.jit
+@program()
 def average_cross_sections(particle: Particle, valid: Array) -> tuple[CrossSections, Array]:
     """With whether the extinction keeps its digits. If the scattering alone does not, it is NaN."""
     particle, valid = finite_part(particle, valid)

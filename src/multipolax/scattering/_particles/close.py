@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from multipolax._base.programs import program
 from multipolax._base.record import pytree, static
 from multipolax._base.types import Array
 from multipolax.scattering import _balancing as balancing
@@ -80,11 +81,11 @@ class CloseParticle(AxialParticle):
         depth = self.radius.ndim
         return jax.tree.map(lambda leaf: broadcast_batch(leaf, (count,), leaf.ndim - depth), self)
 
-    def stand_in(self, k: Array) -> Self:
+    def stand_in(self, k: Array, radius: Array) -> Self:
         return replace(
-            super().stand_in(k),
+            super().stand_in(k, radius),
             response=jax.tree.map(lambda _: 0, self.response),
-            meridian=Meridian(*jnp.array([1, 1, 0])),
+            meridian=Meridian(*jnp.array([radius, radius, 0])),
         )
 
     def in_common_form(self, lmax: int, others: list[Particle]) -> Self:
@@ -104,7 +105,7 @@ def _common_discretization(particles: list[Particle]) -> Discretization:
     return Discretization(particles[0].vector, lmax, Basis(degree))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _on_its_sphere(given: Discretization, lmax: int, particle: Particle) -> SurfaceResponse:
     def of_one(size: jax.Array, values: jax.Array, exponents: jax.Array) -> SurfaceResponse:
         return response_of_sphere(given, size.astype(complex), values, exponents, lmax)

@@ -18,6 +18,7 @@ from multipolax._base.modes import per_mode
 from multipolax._base.scaling import running_product
 from multipolax._base.tangents import derivative_of
 from multipolax.scattering import _balancing as balancing
+from multipolax.scattering._particles.interior import InteriorKinds
 from multipolax.scattering._particles.mie import (
     Pair,
     Shell,
@@ -47,14 +48,14 @@ class InnerExpansions(NamedTuple):
     response: jax.Array  # (..., P, exciting P, degrees), to balanced exciting coefficients
 
 
-def inner_expansions(particle: Particle) -> InnerExpansions:
-    """For a balanced particle with one batch axis."""
+def inner_expansions(particle: Particle, kinds: InteriorKinds) -> InnerExpansions:
+    """For a balanced particle with one batch axis, and at least one kind of inner field."""
     x = (particle.k * particle.radius).astype(complex)
     host = riccati_pairs(particle.lmax, x, jnp.ones_like(x, bool))
     # The host's j + T·h has this Wronskian with its second solution.
     drive = power_of_two(particle.exponents.T - host.exponents) * jnp.exp(-1j * x) / x
-    parts = _in_layers(particle, host, drive)
-    if particle.vector:
+    parts = _in_layers(particle, host, drive) if kinds.layered else []
+    if kinds.chiral:
         parts.append(_in_chiral_sphere(particle, host, drive))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 

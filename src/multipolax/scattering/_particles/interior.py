@@ -1,12 +1,14 @@
 """What fills a particle, as far as the field inside it can be computed."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.record import pytree
+from multipolax._base.tracing import is_traced, numpy_for, on_host
 from multipolax._base.types import Array, Shape
 
 # Fewer are filled up with layers of no thickness, so that all spheres have equal shapes for `cond`.
@@ -14,6 +16,13 @@ _LEAST_LAYERS = 8
 # The outer field is continued this far into an impenetrable sphere, over its radius, so that points
 # on its surface may have rounded coordinates.
 CONTINUED_DEPTH = 3e-3
+
+
+class InteriorKinds(NamedTuple):
+    """Which kinds of inner field a batch of particles may have."""
+
+    layered: bool
+    chiral: bool
 
 
 @pytree
@@ -48,6 +57,14 @@ class Interior:
     def has_layers(self) -> Array:
         return self.radii[..., -1] * self.has_field > 0
 
+    def kinds(self, vector: bool) -> InteriorKinds:
+        """A kind is ruled out if the values that would show it are concrete zeros."""
+        radii, has_field, chiral = (
+            is_traced(each) or bool(each.any())
+            for each in map(on_host, (self.radii, self.has_field, self.chiral_radius))
+        )
+        return InteriorKinds(radii and has_field, chiral and vector)
+
     def radii_or(self, radius: jax.Array) -> jax.Array:
         """Those of the layers; where there are none, a radius that keeps their formulas finite."""
         return jnp.where(self.has_layers[..., None], self.radii, radius[..., None])
@@ -78,7 +95,7 @@ def interior_of(
     """From arrays that broadcast to the batch. By default nothing is known."""
 
     def spread(value: Array | int, kind: type, *axes: int) -> Array:
-        numpy = jnp if isinstance(value, jax.Array) else np  # which compiles nothing
+        numpy = numpy_for(value)
         converted = numpy.array(value, jax.dtypes.canonicalize_dtype(kind))
         return numpy.broadcast_to(converted, (*batch, *axes))
 

@@ -7,7 +7,6 @@ cancel for small spheres, drop out before anything is computed. Each jitted func
 the balanced T, (..., P, degrees), and its exponents.
 """
 
-from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -17,6 +16,7 @@ from jax import lax
 
 from multipolax._base.arrays import binary_exponent, power_of_two
 from multipolax._base.modes import leading_degrees
+from multipolax._base.programs import program
 from multipolax._base.types import Array
 from multipolax.special._riccati import RiccatiPairs, needs_outgoing, riccati_pairs
 
@@ -42,7 +42,7 @@ def media(vector: bool, indices: Array, weights: Array, x: jax.Array) -> Medium:
     return Medium(decaying_sign(indices * x) * indices, jnp.stack(both, 1)[:, :, None])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def impenetrable(lmax: int, wall: Wall, x: jax.Array) -> Balanced:
     """At the size x = k·radius, the pressure vanishes, or its slope, or the tangential E."""
     l = leading_degrees(lmax, x)[None]
@@ -54,7 +54,7 @@ def impenetrable(lmax: int, wall: Wall, x: jax.Array) -> Balanced:
     return _match(pair, x, riccati_pairs(lmax, x, needs_outgoing(x)))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def layered(
     lmax: int, vector: bool, sizes: jax.Array, indices: jax.Array, weights: jax.Array
 ) -> Balanced:
@@ -85,7 +85,7 @@ def layered(
     return _match(cross_interface(pair, x[-1], chosen(-1), Medium(one, one)), x[-1], host)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1)
 def elastic(
     lmax: int, x: jax.Array, density: jax.Array, speed: jax.Array, shear_speed: jax.Array
 ) -> Balanced:
@@ -152,7 +152,7 @@ def helicity_waves(
     return HelicityWaves(signs * indices, signs, inside.exponents.swapaxes(0, 1), *wronskians)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1)
 def chiral(lmax: int, x: jax.Array, *materials: jax.Array) -> Balanced:
     """From the index, permeability and chirality. Its T is (..., P, P, degrees)."""
     x, index, permeability, chirality = (

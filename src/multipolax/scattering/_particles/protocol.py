@@ -12,6 +12,7 @@ from jax import lax
 from multipolax._base.arrays import pad_last, power_of_two
 from multipolax._base.modes import modes
 from multipolax._base.record import pytree
+from multipolax._base.tracing import constant_array, is_traced
 from multipolax._base.types import Array, Shape
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._particles.interior import Interior
@@ -98,11 +99,15 @@ class Particle(ABC):
         """Turned by rotation matrices (..., 3, 3), with its values left in its own frame."""
         return replace(self, outline=self.outline.rotated(rotation))
 
-    def stand_in(self, k: Array) -> Self:
-        """A transparent unit sphere, with leaves that broadcast to this one's."""
-        unit, outline = jax.tree.map(lambda _: 1, self), Outline.upright(())
+    def stand_in(self, k: Array, radius: Array) -> Self:
+        """A transparent sphere, with leaves that broadcast to this one's.
+
+        The interior and the outline are always finite, and so are kept.
+        """
         k = k if jnp.iscomplexobj(self.k) else k.real
-        return replace(unit, values=jnp.zeros(()), k=jnp.asarray(k), outline=outline)
+        ones = jax.tree.map(lambda _: 1, self)
+        kept = {"interior": self.interior, "outline": self.outline}
+        return replace(ones, values=jnp.zeros(()), k=k, radius=radius, **kept)  # type: ignore[arg-type]
 
     @classmethod
     def like(cls, other: "Particle", values: jax.Array) -> Self:
@@ -145,5 +150,8 @@ class Particle(ABC):
 
 
 def broadcast_batch(array: Array, batch: Shape, rank: int) -> jax.Array:
-    """Give an array with `rank` axes of its own the whole batch shape."""
-    return jnp.broadcast_to(array, batch + array.shape[array.ndim - rank :])
+    """Give an array with `rank` axes of its own the whole batch shape. A constant stays one."""
+    shape = batch + array.shape[array.ndim - rank :]
+    if is_traced(array):
+        return jnp.broadcast_to(array, shape)
+    return constant_array(array if shape == array.shape else np.broadcast_to(array, shape))

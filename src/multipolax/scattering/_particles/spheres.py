@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from multipolax._base import arguments, quantities
+from multipolax._base.programs import constant_under_jit
 from multipolax._base.sharding import public
 from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
@@ -78,6 +79,7 @@ def _layered_sphere(
 
 
 @public
+@constant_under_jit
 def soft_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
     """A sphere on whose surface the pressure vanishes: T_l = −j_l(ka)/h_l(ka).
 
@@ -90,18 +92,21 @@ def soft_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
 
 
 @public
+@constant_under_jit
 def hard_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
     """A rigid sphere: T_l = −j_l'(ka)/h_l'(ka). The arguments are those of `soft_sphere`."""
     return _impenetrable_sphere("hard", k, radius, lmax)
 
 
 @public
+@constant_under_jit
 def conducting_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
     """A perfect electric conductor in light. The arguments are those of `soft_sphere`."""
     return _impenetrable_sphere("conducting", k, radius, lmax)
 
 
 @public
+@constant_under_jit
 def fluid_sphere(
     k: ArrayLike, radius: ArrayLike, density: ArrayLike, speed: ArrayLike, *, lmax: int
 ) -> TMatrix:
@@ -119,6 +124,7 @@ def fluid_sphere(
 
 
 @public
+@constant_under_jit
 def elastic_sphere(
     k: ArrayLike,
     radius: ArrayLike,
@@ -147,6 +153,7 @@ def elastic_sphere(
 
 
 @public
+@constant_under_jit
 def mie_sphere(
     k: ArrayLike,
     radius: ArrayLike,
@@ -196,6 +203,7 @@ def mie_sphere(
 
 
 @public
+@constant_under_jit
 def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: int) -> TMatrix:
     """Concentric non-magnetic layers in light, core first; otherwise as `mie_sphere`.
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.tracing import is_traced, on_host
+from multipolax._base.tracing import is_known, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering._close import trust
@@ -56,7 +56,7 @@ class Response:
         """[k, component]. One k at a time is in memory."""
         closure = self._closure if differentiable else lax.stop_gradient(self._closure)
         k = jnp.asarray(k, complex)
-        if _is_concrete((closure, k)):
+        if is_known((closure, k)):
             return jnp.stack([self._at(closure, each) for each in np.asarray(k)])
         return lax.map(lambda each: self._at(closure, each), k)
 
@@ -73,9 +73,3 @@ class Response:
             k,
             is_finite,
         )
-
-
-def _is_concrete(tree: object) -> bool:
-    return not is_traced(
-        jax.tree.map(on_host, [each for each in jax.tree.leaves(tree) if is_traced(each)])
-    )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ import numpy as np
 from multipolax._base import quantities
 from multipolax._base.modes import mode_count
 from multipolax._base.nans import substitute
+from multipolax._base.programs import program
 from multipolax._base.sharding import public, replicated
 from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, ArrayLike
@@ -69,7 +68,7 @@ def background(
     return _without_particles(vector, k, medium, wave, of_medium.valid, of_wave.valid)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _without_particles(
     vector: bool,
     k: jax.Array,
@@ -81,7 +80,7 @@ def _without_particles(
     k, medium = jax.tree.map(
         lambda given, stand_in: substitute(given, valid, jnp.asarray(stand_in, given.dtype)),
         (k, medium),
-        (1, medium.stand_in()),
+        (1, medium.stand_in(np.ones(()))),
     )
     lmax, nothing, positions = int(vector), jnp.zeros(0), jnp.zeros((0, 3))
     values, exponents = jnp.zeros((0, 1 + vector, lmax + 1), complex), jnp.zeros((0, lmax + 1))

@@ -77,6 +77,7 @@ class Request(NamedTuple):
     mesh: Mesh | None
     tree: Tree | None
     tol: Array
+    has_active: bool  # whether some particles may be inactive
 
     @property
     def unknowns(self) -> int:
@@ -178,6 +179,11 @@ def _require_compatible(arrangement: Arrangement, method: str, request: Request)
             f"{'A substrate' if request.reflects else 'A Lattice'} takes "
             'method="direct" or "iterative". It cannot be combined with "fft", "fmm" or a tree.'
         )
+    if request.has_active and (method in ("fft", "fmm") or has_tree):
+        raise ValueError(
+            'active takes method="direct" or "iterative". It cannot be combined with "fft", "fmm" '
+            "or a tree."
+        )
     if arrangement.periodic and has_mesh:
         raise ValueError("A Lattice cannot be combined with a mesh.")
     if has_mesh and method in ("direct", "fft"):
@@ -231,7 +237,7 @@ def _fastest(arrangement: Arrangement, request: Request) -> str:
 def _tree_if_faster(arrangement: Arrangement, request: Request) -> ParticleTree | None:
     """One at the solve's own tolerance, if its input is concrete and it would beat all pairs."""
     has_no_better = request.tree is None and not isinstance(arrangement, OnGrid)
-    if not (has_no_better and _is_free(arrangement, request)):
+    if request.has_active or not (has_no_better and _is_free(arrangement, request)):
         return None
     spheres = spheres_of(request.particle, arrangement.positions)
     given = spheres.positions, spheres.k, spheres.radii, request.tol

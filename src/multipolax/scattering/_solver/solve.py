@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from math import prod
 
@@ -19,17 +20,27 @@ from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity
 from multipolax.fmm._particles import Tree
+from multipolax.scattering._arrangements.finite import Finite
 from multipolax.scattering._arrangements.grid import Grid
 from multipolax.scattering._arrangements.kinds import checked_arrangement
 from multipolax.scattering._arrangements.lattice import Lattice
 from multipolax.scattering._arrangements.protocol import Arrangement
+from multipolax.scattering._inactive import (
+    checked_active,
+    harmless_if_none_active,
+    radii_for_checks,
+    with_copies,
+)
 from multipolax.scattering._media.kinds import checked_medium
+from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._media.substrate import Substrate
 from multipolax.scattering._observables.solution import (
     Solution,
     marked_solution,
     state_of,
+    with_outcome_traced,
 )
+from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.host_k import require_one_k
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._particles.tmatrix import TMatrix, has_one_host, particle_of
@@ -40,12 +51,14 @@ from multipolax.scattering._solver.choice import (
     choose,
     solver_for,
 )
-from multipolax.scattering._solver.problem import Problem, scheme_of, solved
+from multipolax.scattering._solver.placeholders import choose_placeholders
+from multipolax.scattering._solver.problem import Options, Problem, scheme_of, solved
 from multipolax.scattering._sources.beam import GaussianBeam
 from multipolax.scattering._sources.kinds import Superposition, checked_wave
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.protocol import IncidentWave, Targets
+from multipolax.scattering._sums.pairs import AllPairs
 
 # The default residuals: some way above rounding in either precision.
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-5}
@@ -65,6 +78,7 @@ def solve(
     tree: Tree | None = None,
     guess: Solution | None = None,
     substrate: Substrate | None = None,
+    active: ArrayLike | None = None,
 ) -> Solution:
     """Solve the multiple scattering of an incident wave by a cluster.
 
@@ -87,6 +101,9 @@ def solve(
         tree: From `plan`, for `"fmm"`. Without it, the solve plans for itself at its own `tol`.
         guess: An earlier solution of the same shape, from which GMRES starts. It has no derivative.
         substrate: Layers under the top medium. Particles and sources may lie in any of them.
+        active: Booleans, (particles,), which may be traced. An inactive particle is absent: it may
+            overlap anything, and its coefficients, power and force are zero. One compiled program
+            then serves any number of particles up to its size.
 
     Examples:
         >>> spheres = mx.scattering.mie_sphere(1.0, 1.0, 1.5, lmax=3)
@@ -95,14 +112,19 @@ def solve(
         >>> pair.coefficients.shape, bool(pair.converged)
         ((2, 2, 15), True)
     """
-    particles, positions, incident, substrate = replicated(
-        (particles, positions, incident, substrate)
+    particles, positions, incident, substrate, active = replicated(
+        (particles, positions, incident, substrate, active)
     )
     of_cluster, of_wave = Validity(), Validity()
-    arrangement = checked_arrangement(of_cluster, particles, positions)
+    arrangement = checked_arrangement(of_cluster, particles, positions, active is None)
     medium, particle = checked_medium(of_cluster, substrate), particle_of(particles)
-    scheme = scheme_of(particle)
+    scheme, mask = scheme_of(particle), None
+    if active is not None:
+        mask = checked_active(active, len(arrangement.positions))
+        arrangement, particle = _without_inactive(of_cluster, arrangement, medium, particle, mask)
     spheres = scheme.spheres(of_cluster, arrangement, medium, particle)
+    if mask is not None:
+        spheres = replace(spheres, radius=radii_for_checks(spheres.radius, mask))
     k, one_host = medium.checked_k(of_cluster, arrangement, spheres), has_one_host(particles)
     if one_host and substrate is not None and particle.k.ndim:  # its leaves may have been mixed
         require_one_k(of_cluster, particle.k)
@@ -115,21 +137,25 @@ def solve(
     step_limit = _checked_max_steps(max_steps)
     earlier = None if guess is None else _checked_guess(guess, wave, particle, count)
     illuminations, reflects = prod(wave.batch_shape), substrate is not None
-    request = Request(particle, count, illuminations, reflects, mesh, tree, tolerance)
-    planned, chosen = choose(arrangement, scheme.method(method, mesh, tree), request)
+    request = Request(
+        particle, count, illuminations, reflects, mesh, tree, tolerance, mask is not None
+    )
+    asked = scheme.method(method, mesh, tree)
+    planned, chosen = choose(arrangement, asked, request)
 
     medium.check(of_cluster, k, particle.vector, planned.periodic)
     planned.check(of_cluster, spheres, wave)
     medium.background(wave).check(of_wave, k)
 
     def solved_by(planned: Arrangement, method: str) -> Solution:
+        replaced, radius = choose_placeholders(planned, medium, particle)
         validities = of_cluster.valid, of_wave.valid
-        problem = Problem(planned, medium, particle, wave, *validities, earlier)
-        solver = solver_for(planned, method, request)
-        return solved(solver, one_host, problem, tolerance, step_limit)
+        problem = Problem(planned, medium, particle, wave, *validities, earlier, mask, radius)
+        options = Options(solver_for(planned, method, request), one_host, replaced)
+        return with_outcome_traced(solved(options, problem, tolerance, step_limit))
 
     solution = solved_by(planned, chosen)
-    may_change = scheme.method(method, mesh, tree) == "auto" and chosen != "direct"
+    may_change = asked == "auto" and chosen != "direct"
     if (
         may_change
         and _has_stalled(solution, step_limit)
@@ -138,6 +164,20 @@ def solve(
         planned, chosen = choose(arrangement, "direct", request)
         solution = solved_by(planned, chosen)
     return _if_converged(solution, chosen, tolerance, step_limit)
+
+
+def _without_inactive(
+    validity: Validity, arrangement: Arrangement, medium: Medium, particle: Particle, active: Array
+) -> tuple[Arrangement, Particle]:
+    """With copies of an active particle in their place. That takes a `Grid` off its sites."""
+    if isinstance(particle, CloseParticle):
+        raise ValueError("active is not supported for bodies with close=True. Leave them out.")
+    positions, particle = harmless_if_none_active(arrangement.positions, particle, active, medium)
+    positions, particle = with_copies(positions, particle, active)
+    validity.checked("positions", positions, rank=2)
+    if arrangement.periodic:
+        return replace(arrangement, positions=positions), particle
+    return Finite(positions, AllPairs(None)), particle
 
 
 def _has_stalled(solution: Solution, max_steps: Array | int) -> bool:

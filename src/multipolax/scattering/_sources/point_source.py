@@ -11,6 +11,7 @@ from multipolax._base import arguments, quantities
 from multipolax._base.arrays import dot, unit_vector
 from multipolax._base.modes import conjugate_harmonics, degree_of
 from multipolax._base.nans import substitute
+from multipolax._base.programs import program
 from multipolax._base.record import pytree, record, set_fields
 from multipolax._base.tracing import call_now_if_concrete, is_traced, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Shape
@@ -142,7 +143,7 @@ def checked_point_source(
     return IncidentFromPoint(position, moment)
 
 
-@jax.jit
+@program()
 def _depths(sources: jax.Array, positions: jax.Array, radii: jax.Array) -> jax.Array:
     return intrusion(sources[..., None, :], positions, radii)
 

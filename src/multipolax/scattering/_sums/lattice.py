@@ -42,9 +42,13 @@ class EwaldSum(Sum):
         other = ~np.eye(len(cluster.positions), dtype=bool)
         targets, sources = (np.append(0, each) for each in np.nonzero(other))
         offsets = take(cluster.positions, targets, 0) - take(cluster.positions, sources, 0)
-        if len(targets) == 1:
-            offsets = jnp.zeros_like(offsets)
-        nearest = length(offsets - cell.nearest_site(offsets, targets == sources)).min()
+        is_own = targets == sources
+        if cluster.active is not None:  # The pairs of an inactive particle repeat that first sum.
+            is_own = is_own | ~(take(cluster.active, targets) & take(cluster.active, sources))
+        offsets = (
+            jnp.where(is_own[:, None], 0, offsets) if len(targets) > 1 else jnp.zeros_like(offsets)
+        )
+        nearest = length(offsets - cell.nearest_site(offsets, is_own)).min()
         gamma = wave_scale(gaunt.top, jnp.abs(cluster.k) * nearest)
         sums = self._sums(gaunt.top, cluster.k, gamma, offsets)
         accuracy = Accuracy(sums.accurate, sums.rounding).on_all()

@@ -13,6 +13,7 @@ from jax import lax
 from multipolax._base import arguments, quantities
 from multipolax._base.memory import require_room_for_matrices
 from multipolax._base.modes import mode_count
+from multipolax._base.programs import constant_under_jit
 from multipolax._base.sharding import public
 from multipolax._base.tracing import on_host
 from multipolax._base.types import ArrayLike, Shape
@@ -127,6 +128,7 @@ def _walled(
 
 
 @public
+@constant_under_jit
 def dielectric_body(
     k: ArrayLike,
     shape: Spheroid | Cylinder | StarShape,
@@ -166,6 +168,7 @@ def dielectric_body(
 
 
 @public
+@constant_under_jit
 def fluid_body(
     k: ArrayLike,
     shape: Spheroid | Cylinder | StarShape,
@@ -187,6 +190,7 @@ def fluid_body(
 
 
 @public
+@constant_under_jit
 def conducting_body(
     k: ArrayLike,
     shape: Spheroid | Cylinder | StarShape,
@@ -201,6 +205,7 @@ def conducting_body(
 
 
 @public
+@constant_under_jit
 def soft_body(
     k: ArrayLike,
     shape: Spheroid | Cylinder | StarShape,
@@ -215,6 +220,7 @@ def soft_body(
 
 
 @public
+@constant_under_jit
 def hard_body(
     k: ArrayLike,
     shape: Spheroid | Cylinder | StarShape,

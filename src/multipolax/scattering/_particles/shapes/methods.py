@@ -10,9 +10,13 @@ import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import in_whole_batch
+from multipolax._base.programs import program
 from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array
 from multipolax.scattering._particles.shapes.protocol import Method, Scatterer, Solved, Surface
+
+# Limits on bodies × orders × resolution², at which a method runs for about half a second.
+_SMALL_IN_TURN, _SMALL_TOGETHER = 5e3, 2e5
 
 
 def solved_bodies(
@@ -44,7 +48,13 @@ def solved_bodies(
     return first if suffices.all() else the_better(in_a_branch), radius
 
 
-@partial(jax.jit, static_argnums=0)
+def _is_small(method: Method, surface: Surface, scatterer: Scatterer) -> bool:
+    shapes = surface.sizes.shape[:-1], *map(jnp.shape, jax.tree.leaves(scatterer))
+    work = prod(np.broadcast_shapes(*shapes)) * (scatterer.lmax + 1) * scatterer.resolution**2
+    return work <= (_SMALL_IN_TURN if method.in_turn else _SMALL_TOGETHER)
+
+
+@program(static=1, is_small=_is_small)
 def _solved(method: Method, surface: Surface, scatterer: Scatterer) -> tuple[Solved, jax.Array]:
     def one(sizes: jax.Array, scatterer: Scatterer) -> Solved:
         return method.solved(replace(surface, sizes=sizes), scatterer)

@@ -12,6 +12,7 @@ from multipolax._base import arguments
 from multipolax._base.arrays import take
 from multipolax._base.ladders import cartesian, gradient_components, momentum_components
 from multipolax._base.modes import alternating_sign, degree_of, index, modes, per_mode, resize
+from multipolax._base.programs import program
 from multipolax._base.record import pytree, record, set_fields
 from multipolax._base.tracing import call_now_if_concrete, standard_promotion
 from multipolax._base.types import Array, ArrayLike
@@ -137,7 +138,7 @@ class StarSurface(NullFieldSurface):
         return blocks.reshape(*side, *side).transpose(1, 0, 3, 2)
 
 
-@jax.jit
+@program()
 def _extreme_radii(coeffs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The least sampled radius, and a bound on the largest by Bernstein's inequality."""
     degree = degree_of(coeffs)

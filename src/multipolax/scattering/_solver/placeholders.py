@@ -1,0 +1,82 @@
+"""Harmless values in place of traced input that turns out to be invalid.
+
+They keep every array of the solve finite, so that the NaN of its result can be masked. Whatever is
+replaced comes to depend on the traced checks. So concrete input is kept where the placeholders can
+be made to fit around it, and the stages that need only that input stay constant.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from multipolax._base.nans import substitute
+from multipolax._base.tracing import is_known, is_traced, on_host
+from multipolax._base.types import Array
+from multipolax.scattering._arrangements.protocol import Arrangement
+from multipolax.scattering._arrangements.tree import InTree
+from multipolax.scattering._media.protocol import Medium
+from multipolax.scattering._particles.close import CloseParticle
+from multipolax.scattering._particles.protocol import Particle
+
+
+class Replaced(NamedTuple):
+    """Which parts of a problem get placeholders."""
+
+    geometry: bool  # the arrangement and the medium
+    particle: bool
+
+
+def choose_placeholders(
+    arrangement: Arrangement, medium: Medium, particle: Particle
+) -> tuple[Replaced, np.ndarray]:
+    """For checked input. The second result is the radius of the spheres that the geometry fits."""
+    radius = np.ones((), arrangement.positions.dtype)
+    geometry_is_known = is_known((arrangement, medium))
+    k, radii, values = map(on_host, (particle.k, particle.radius, particle.values))
+
+    if all(not is_traced(each) and np.isfinite(each).all() for each in (k, radii, values)):
+        if geometry_is_known:
+            return Replaced(geometry=False, particle=False), radius
+        if not isinstance(arrangement, InTree):  # which has its own places and k
+            return Replaced(geometry=True, particle=False), np.asarray(radii.max())
+
+    # Only a lattice and layers store a coupling that does not depend on the particles' sizes.
+    if geometry_is_known and not is_traced(k) and not isinstance(particle, CloseParticle):
+        gap = medium.least_gap(arrangement.positions)
+        if arrangement.periodic or np.isfinite(gap):
+            room = np.min([gap, arrangement.least_distance() / 2, 1 / np.abs(k).max()])
+            if room > 0:
+                return Replaced(geometry=False, particle=True), radius * room.astype(radius.dtype)
+    return Replaced(geometry=True, particle=True), radius
+
+
+def with_placeholders(
+    replaced: Replaced,
+    radius: Array,
+    valid: Array,
+    arrangement: Arrangement,
+    medium: Medium,
+    particle: Particle,
+) -> tuple[Arrangement, Medium, Particle, Array]:
+    """The three parts with their placeholders unless they are valid, and whether they are."""
+    if replaced.particle:
+        valid = valid & jnp.isfinite(particle.values).all()
+        valid &= jnp.isfinite(particle.k + particle.radius).all()
+
+    def where_valid(given: jax.Array, placeholder: Array) -> jax.Array:
+        if placeholder is given:
+            return given
+        return substitute(given, valid, lax.stop_gradient(jnp.asarray(placeholder, given.dtype)))
+
+    k: Array = particle.k
+    if replaced.geometry:
+        places, k = arrangement.stand_in(radius)
+        arrangement, medium = jax.tree.map(
+            where_valid, (arrangement, medium), (places, medium.stand_in(radius))
+        )
+    if replaced.particle:
+        particle = jax.tree.map(where_valid, particle, particle.stand_in(k, radius))
+    return arrangement, medium, particle, valid
