@@ -1,67 +1,17 @@
 """Small operations on arrays, in the forms that XLA compiles to the fewest and fastest loops."""
 
-from collections.abc import Callable
-from functools import partial, wraps
+from functools import partial
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.tree_util import PyTreeDef
 
-from multipolax._base.platforms import on_cpu
-from multipolax._base.tracing import Parameters, Result, standard_promotion
+from multipolax._base.fusion import computed_once
+from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array
-
-
-def unfused(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """On a CPU, keep a function apart from its neighbours, as one step of its caller.
-
-    - XLA would fold a chain of gathers into one scalar loop that recomputes every early step for
-      each use, at four times the cost. JAX 0.10 drops `optimization_barrier` before it fuses.
-    - XLA runs up to eight steps in turn on one thread. Of a longer list it hands some to other
-      threads, which for a tile costs more than it gains, and stalls a second device.
-    """
-
-    @wraps(function)
-    def separate(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        if not on_cpu():
-            return function(*args, **kwargs)
-        outlines: list[tuple[list, PyTreeDef]] = []
-
-        def squeezed(operands: dict[int, jax.Array]) -> dict[int, jax.Array]:
-            given = _with_arrays(_outline((args, kwargs)), operands)
-            result = function(*given[0], **given[1])
-            outlines.append(_outline(result))
-            return _squeezed_arrays(result)
-
-        arrays = jax.jit(squeezed)(_squeezed_arrays((args, kwargs)))
-        return _with_arrays(outlines[0], set_xla_metadata(arrays, inlineable="false"))
-
-    return separate
-
-
-def _squeezed_arrays(tree: object) -> dict[int, jax.Array]:
-    """Axes of length 1 stay outside a call: XLA would copy an array only to reorder them."""
-    leaves = enumerate(jax.tree.leaves(tree))
-    return {at: leaf.squeeze() for at, leaf in leaves if isinstance(leaf, jax.Array)}
-
-
-def _outline(tree: object) -> tuple[list, PyTreeDef]:
-    """Its leaves, with shapes in place of the arrays, so that no tracer outlives its trace."""
-    leaves, structure = jax.tree.flatten(tree)
-    return [leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves], structure
-
-
-def _with_arrays(outline: tuple[list, PyTreeDef], arrays: dict[int, jax.Array]) -> Any:
-    """The tree of an outline, from its `_squeezed_arrays`."""
-    leaves, structure = outline
-    filled = [arrays[at].reshape(leaf) if at in arrays else leaf for at, leaf in enumerate(leaves)]
-    return jax.tree.unflatten(structure, filled)
 
 
 def take(values: Array, positions: Array, axis: int = -1) -> jax.Array:
@@ -180,7 +130,7 @@ def hypot(x: Array, y: Array, z: Array) -> jax.Array:
     shrink = power_of_two(1 - bits)
     square = (x * shrink) ** 2 + (y * shrink) ** 2 + (z * shrink) ** 2
     root = jnp.sqrt(jnp.where(square == 0, 1, square))
-    return jnp.where(square == 0, 0, root * power_of_two(bits - 1))
+    return computed_once(jnp.where(square == 0, 0, root * power_of_two(bits - 1)))
 
 
 def length(vector: Array) -> jax.Array:

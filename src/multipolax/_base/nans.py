@@ -13,6 +13,7 @@ from jax.interpreters import ad, mlir
 
 from multipolax._base.arrays import batch_first, broadcast_like
 from multipolax._base.batching import register_batching_rule
+from multipolax._base.fusion import computed_once
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array
 
@@ -34,7 +35,7 @@ def tangent_nan_unless(tangent: jax.Array, valid: Array) -> jax.Array:
 def substitute(value: Array, valid: Array, stand_in: Array) -> jax.Array:
     """`where(valid, value, stand_in)`, but with derivatives that pass through everywhere."""
     spread = jnp.where(jnp.ones_like(valid), value, jnp.zeros_like(stand_in))
-    return _where_passing_derivatives(spread, valid, stand_in)
+    return computed_once(_where_passing_derivatives(spread, valid, stand_in))
 
 
 @jax.custom_jvp

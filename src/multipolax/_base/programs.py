@@ -12,12 +12,11 @@ from typing import Any, Generic, NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.constant_folding import MAX_CONSTANT_SIZE, split
 from multipolax._base.raising import is_raising, is_under_jit
-from multipolax._base.tracing import Parameters, Result, is_traced
+from multipolax._base.tracing import Parameters, Result, constant_array, is_traced
 
 # After this many calls with the same shapes, a program is compiled again with full optimisation.
 QUICK_CALLS = 32
@@ -137,9 +136,8 @@ class Program(Generic[Parameters, Result]):
             operands = [*leaves, *(evaluate(*given) if folded.constant_steps else ())]
         results = folded.remainder(*operands)
         if self._keeps_constants:
-            with jax.core.eval_context():
-                for number, place in folded.constant_results.items():
-                    results[number] = jnp.asarray(operands[place])
+            for number, place in folded.constant_results.items():
+                results[number] = constant_array(operands[place])
         return jax.tree.unflatten(traced.out_tree, results)
 
 

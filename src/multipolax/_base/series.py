@@ -5,12 +5,14 @@ derivatives of its terms, and so is its transpose: each is another such loop, an
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, mlir
 
 from multipolax._base.arrays import largest_in_batch
@@ -18,8 +20,19 @@ from multipolax._base.batching import register_batching_rule
 from multipolax._base.sharding import Pytree, varying_alike, zeros_of_type
 from multipolax._base.tracing import Result, standard_promotion
 
-# A function of a term's number and of arrays, which gives a list of arrays.
-_Term: TypeAlias = Callable[..., list[jax.Array]]
+
+@dataclass(frozen=True)
+class _Term:
+    """A traced function of a term's number and of arrays, which gives a list of arrays.
+
+    JAX caches a jaxpr by the function and the types of its arguments. So equal terms compare equal,
+    and their derivatives and their lowering are found in JAX's caches too.
+    """
+
+    traced: ClosedJaxpr = field(repr=False)
+
+    def __call__(self, *arrays: jax.Array) -> list[jax.Array]:
+        return jaxpr_as_fun(self.traced)(*arrays)
 
 
 def series(
@@ -29,17 +42,8 @@ def series(
 
     Under `vmap` all elements take the largest count, so later terms must do no harm.
     """
-    leaves, structure = jax.tree.flatten(operands)
-    structures = []
-
-    def on_leaves(number: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
-        results, of_results = jax.tree.flatten(term(number, jax.tree.unflatten(structure, leaves)))
-        structures.append(of_results)
-        return results
-
     count = largest_in_batch(lax.stop_gradient(count).astype(jnp.int32))
-    results = _bind(on_leaves, *varying_alike([count, *map(jnp.asarray, leaves)]))
-    return jax.tree.unflatten(structures[0], results)
+    return _bind(_original, (term,), *varying_alike((count, jax.tree.map(jnp.asarray, operands))))
 
 
 def among_zeros(rows: jax.Array, places: jax.Array, length: int) -> jax.Array:
@@ -47,14 +51,18 @@ def among_zeros(rows: jax.Array, places: jax.Array, length: int) -> jax.Array:
     return jnp.zeros_like(rows, shape=(length, *rows.shape[1:])).at[places].add(rows, mode="drop")
 
 
-def _bind(term: _Term, *operands: jax.Array) -> list[jax.Array]:
-    traced = jax.make_jaxpr(jax.jit(standard_promotion(term)))(*operands)
+def _bind(function: Callable, static: tuple, *operands: object) -> Any:
+    """The series whose term is a jitted function of these static arguments and then operands."""
+    traced = function.trace(*static, *operands)  # type: ignore[attr-defined]
+    term, types = _Term(traced.jaxpr), tuple(traced.jaxpr.out_avals)
+    results = _series.bind(*jax.tree.leaves(operands), term=term, types=types)
+    return jax.tree.unflatten(traced.out_tree, results)
 
-    # JAX names a function that has no name by its repr, which here would print the whole jaxpr.
-    def traced_term(*arrays: jax.Array) -> list[jax.Array]:
-        return jaxpr_as_fun(traced)(*arrays)
 
-    return _series.bind(*operands, term=traced_term, types=tuple(traced.out_avals))
+@partial(jax.jit, static_argnums=0)
+@standard_promotion
+def _original(term: Callable[..., Result], *operands: object) -> Result:
+    return term(*operands)
 
 
 def _loop(count: jax.Array, *arrays: jax.Array, term: _Term, types: tuple) -> list[jax.Array]:
@@ -64,7 +72,7 @@ def _loop(count: jax.Array, *arrays: jax.Array, term: _Term, types: tuple) -> li
     return lax.fori_loop(jnp.zeros_like(count), count, add_term, list(map(zeros_of_type, types)))
 
 
-def _of_some(term: _Term, given: dict[int, jax.Array], places: Sequence[int]) -> _Term:
+def _of_some(term: _Term, given: dict[int, jax.Array], places: Sequence[int]) -> Callable:
     """The term as a function of its operands at these places, with the others given."""
 
     def of_some(*arrays: jax.Array) -> list[jax.Array]:
@@ -74,35 +82,45 @@ def _of_some(term: _Term, given: dict[int, jax.Array], places: Sequence[int]) ->
     return of_some
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+@standard_promotion
+def _change(term: _Term, places: tuple[int, ...], primals: tuple, changes: tuple) -> list:
+    function = _of_some(term, dict(enumerate(primals)), places)
+    return jax.jvp(function, tuple(primals[at] for at in places), changes)[1]
+
+
 def _jvp(primals: tuple, tangents: tuple, *, term: _Term, types: tuple) -> tuple:
     changes = {at: each for at, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
-    places, size = list(changes), len(primals)
-
-    def change(*operands: jax.Array) -> list[jax.Array]:
-        function = _of_some(term, dict(enumerate(operands[:size])), places)
-        return jax.jvp(function, tuple(operands[at] for at in places), operands[size:])[1]
-
     values = _series.bind(*primals, term=term, types=types)
-    return values, _bind(change, *primals, *changes.values())
+    return values, _bind(_change, (term, tuple(changes)), tuple(primals), tuple(changes.values()))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+@standard_promotion
+def _pulled_back(term: _Term, linear: tuple, known: dict, cotangents: list) -> list:
+    """`linear` lists the place and the type of each operand in which the term is linear."""
+    places, types = zip(*linear, strict=True)
+    transposed = jax.linear_transpose(_of_some(term, known, places), *map(zeros_of_type, types))
+    return list(transposed(cotangents))
 
 
 def _transpose(cotangents: Sequence, *operands: jax.Array, term: _Term, types: tuple) -> list:
     known = {at: each for at, each in enumerate(operands) if not ad.is_undefined_primal(each)}
     linear = {at: each.aval for at, each in enumerate(operands) if at not in known}
-    places, size = list(known), len(known)
-
-    def pulled_back(*given: jax.Array) -> list[jax.Array]:
-        function = _of_some(term, dict(zip(places, given[:size], strict=True)), list(linear))
-        transposed = jax.linear_transpose(function, *map(zeros_of_type, linear.values()))
-        return list(transposed(list(given[size:])))
-
-    results = _bind(pulled_back, *known.values(), *map(ad.instantiate_zeros, cotangents))
+    given = known, list(map(ad.instantiate_zeros, cotangents))
+    results = _bind(_pulled_back, (term, tuple(linear.items())), *given)
     by_place = dict(zip(linear, results, strict=True))
     return [by_place.get(at) for at in range(len(operands))]
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+@standard_promotion
+def _mapped(term: _Term, axes: tuple, *operands: jax.Array) -> list:
+    return jax.vmap(term, axes)(*operands)
+
+
 def _batch(operands: tuple, axes: tuple, *, term: _Term, types: tuple) -> tuple[list, list]:
-    return _bind(jax.vmap(term, tuple(axes)), *operands), [0] * len(types)
+    return _bind(_mapped, (term, tuple(axes)), *operands), [0] * len(types)
 
 
 _series = Primitive("multipolax_series")

@@ -32,6 +32,11 @@ def derivative_of(function: jax.custom_jvp) -> Callable[[Callable], Callable]:
 
 def tangent_of(function: Callable[..., jax.Array], primals: tuple, tangents: tuple) -> Tangent:
     """The change of a function of pytrees whose tangents have None for the leaves that stay."""
+    return value_and_tangent(function, primals, tangents)[1] if jax.tree.leaves(tangents) else None
+
+
+def value_and_tangent(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    """`jax.jvp` for such tangents."""
     leaves, structure = jax.tree.flatten(primals)
     changes = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = [at for at, change in enumerate(changes) if change is not None]
@@ -42,9 +47,7 @@ def tangent_of(function: Callable[..., jax.Array], primals: tuple, tangents: tup
             *jax.tree.unflatten(structure, [given.get(*each) for each in enumerate(leaves)])
         )
 
-    if not moving:
-        return None
-    return jax.jvp(of_moving, [leaves[at] for at in moving], [changes[at] for at in moving])[1]
+    return jax.jvp(of_moving, [leaves[at] for at in moving], [changes[at] for at in moving])
 
 
 def sum_present(*terms: Tangent) -> Tangent:

@@ -45,8 +45,10 @@ def on_host(value: Array) -> np.ndarray:
 
 def constant_array(value: Array) -> jax.Array:
     """A JAX array, which stays concrete under jit if the value is."""
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        return value
+    with jax.core.eval_context():
+        return jax.device_put(value)
 
 
 def call_now_if_concrete(function: Callable[..., Result], *operands: object) -> Result:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from multipolax._base.arrays import ceil_div, take, times_real, unfused
+from multipolax._base.arrays import ceil_div, take, times_real
+from multipolax._base.fusion import unfused
 from multipolax._base.types import Array, Shape
 
 # XLA's matrix products take microseconds to set up. Written out, a sum is faster if it has at most

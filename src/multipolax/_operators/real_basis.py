@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import alternating_sign, degree_of, index, mode_count, modes
 from multipolax._operators.products import selection, sparse_product, spread_rows
 

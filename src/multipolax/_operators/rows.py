@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.types import Array
 from multipolax._operators.real_basis import join_parts, split_parts
 

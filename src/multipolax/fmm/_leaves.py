@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from multipolax._base.arrays import take, unfused
+from multipolax._base.arrays import take
+from multipolax._base.fusion import unfused
 from multipolax._base.ladders import STEPS, ladder_weight
 from multipolax._base.modes import degree_of, index, mode_count, modes
 from multipolax._base.sharding import Device

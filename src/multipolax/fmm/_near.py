@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import alternating_sign
 from multipolax._base.sharding import Device
 from multipolax._operators.real_basis import split_parts

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import in_precision_of, power_of_two, unfused
+from multipolax._base.arrays import in_precision_of, power_of_two
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import leading_degrees, mode_count, modes
 from multipolax._base.platforms import on_cpu
 from multipolax._base.record import pytree, static

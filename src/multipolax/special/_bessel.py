@@ -21,8 +21,8 @@ from multipolax._base.arrays import (
     powers,
     reciprocal,
     times_real,
-    unfused,
 )
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import leading_degrees
 from multipolax._base.scaling import regular_factor
 from multipolax._base.tangents import derivative_of

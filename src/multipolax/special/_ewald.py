@@ -6,7 +6,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import wofz
 
-from multipolax._base.arrays import abs_squared, reciprocal, unfused
+from multipolax._base.arrays import abs_squared, reciprocal
+from multipolax._base.fusion import unfused
 from multipolax._base.types import Array
 
 # Steps of the power series of E_1, and of its continued fraction, which takes over at this |z|.

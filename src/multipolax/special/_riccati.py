@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from multipolax._base.arrays import binary_exponent, power_of_two, reciprocal, times_real
+from multipolax._base.fusion import computed_once
 from multipolax._base.modes import leading_degrees
 from multipolax._base.tangents import derivative_of
 from multipolax._base.types import Array
@@ -66,7 +67,7 @@ def riccati_pairs(lmax: int, z: jax.Array, outgoing: jax.Array) -> RiccatiPairs:
     here = jnp.where(upward, pairs[0, 0], 1)
     above = jnp.where(upward, pairs[1, 0], bessel_ratios(lmax, z, 1.0, ~upward))
     regular = jnp.stack([here, above]) * reciprocal(above * second[0] - here * second[1])
-    return RiccatiPairs(regular, second, bits(start[:, 1]) + jnp.cumsum(shifts, 0))
+    return computed_once(RiccatiPairs(regular, second, bits(start[:, 1]) + jnp.cumsum(shifts, 0)))
 
 
 @derivative_of(riccati_pairs)

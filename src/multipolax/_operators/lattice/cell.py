@@ -17,8 +17,8 @@ from multipolax._base.arrays import (
     length,
     power_of_two,
     take,
-    unfused,
 )
+from multipolax._base.fusion import unfused
 from multipolax._base.record import pytree
 from multipolax._base.rounding import rounding_error
 from multipolax._base.types import Array

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from multipolax._base.arrays import rough_size, unfused
+from multipolax._base.arrays import rough_size
+from multipolax._base.fusion import unfused
 from multipolax._base.record import pytree
 from multipolax._base.rounding import rounding_error
 from multipolax._base.tangents import derivative_of

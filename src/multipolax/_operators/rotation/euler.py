@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import hypot, powers, take, unfused
+from multipolax._base.arrays import hypot, powers, take
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import index, mode_count, modes
 from multipolax._operators.products import SHORTEST_RUN, spread_rows, stacked_product
 from multipolax._operators.real_basis import split_parts

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import powers, take, unfused
+from multipolax._base.arrays import powers, take
+from multipolax._base.fusion import unfused
 from multipolax._base.ladders import STEPS, clebsch_gordan, ladder_weight
 from multipolax._base.modes import alternating_sign
 from multipolax._base.tracing import numpy_for

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from multipolax._base.arrays import matmul, take, unfused
+from multipolax._base.arrays import matmul, take
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import alternating_sign, index, mode_count, modes
 from multipolax._base.scaling import BlockFactors
 from multipolax._base.types import Array

@@ -2,7 +2,7 @@
 
 import jax
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import mode_count
 from multipolax._base.scaling import BlockFactors
 from multipolax._operators.rotation import euler

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.ladders import (
     GradientFactors,
     dot_components,

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import matmul, take, unfused
+from multipolax._base.arrays import matmul, take
+from multipolax._base.fusion import unfused
 from multipolax.scattering._currents.basis import Basis
 from multipolax.scattering._currents.meridian import HALVES, Meridian
 from multipolax.special._gauss import gauss_panel

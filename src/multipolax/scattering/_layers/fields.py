@@ -1,6 +1,7 @@
 """What a stack makes of outgoing multipoles in it: at points, and far away."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from multipolax._operators.lattice.grazing import is_on_threshold, off_threshold
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._coupling import scale_factors
+from multipolax.scattering._layers.derivatives import waves_at
 from multipolax.scattering._layers.green import Green
 from multipolax.scattering._layers.plane_wave import LayeredPlaneWave
 from multipolax.scattering._layers.response import Known, Media
@@ -71,7 +73,7 @@ def layered_field(
 
     def at(shared: tuple, points: jax.Array) -> jax.Array:
         spectrum, integrand, centres, weighted = shared
-        waves, accuracy = jax.vmap(spectrum.at, (None, None, 0))(integrand, centres, points)
+        waves, accuracy = jax.vmap(partial(waves_at, spectrum, integrand, centres))(points)
         waves = nan_unless(waves, accuracy.accurate, 2)
         return jnp.einsum("...ifcn,xifn->x...c", weighted, waves, precision="highest")
 

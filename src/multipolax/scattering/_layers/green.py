@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.record import pytree
 from multipolax.scattering._layers.polarized import Polarized
 from multipolax.scattering._layers.response import Known, Response, Tangential, either

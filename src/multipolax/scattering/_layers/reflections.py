@@ -31,6 +31,7 @@ from multipolax.scattering._coupling import (
     scale_factors,
 )
 from multipolax.scattering._layers.continuum import Continuum
+from multipolax.scattering._layers.derivatives import waves_among
 from multipolax.scattering._layers.hosts import Hosts
 from multipolax.scattering._layers.refraction import Refraction, mirror_parities
 from multipolax.scattering._layers.spectrum import Integrand, Spectrum
@@ -79,7 +80,7 @@ def reflected_coupling(
         rows = min(max(_READ_AT_ONCE // per_target, 1), ceil_div(count, _devices(spectrum)))
         table = Table.of(integrand, cluster.positions, 1)
         return _Tabulated(rows, images, spectrum, integrand, table, cluster.positions, refracts)
-    waves, accuracy = spectrum.among(integrand, cluster.positions)
+    waves, accuracy = waves_among(spectrum, integrand, cluster.positions)
     accuracy = accuracy._replace(accurate=accuracy.accurate & refracts)
     stored = _Stored(images, images.arranged(jnp.where(accuracy.accurate, waves, 0)), accuracy)
     return StoredMatrix(stored.matrix(), accuracy) if count <= MOST_SOURCES_FOR_A_MATRIX else stored

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import unfused
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import is_odd_in_z
 from multipolax._operators.lattice.grazing import normal_wavenumber, off_threshold
 from multipolax.scattering._layers.green import PARITIES, Green

@@ -9,11 +9,10 @@ from math import prod
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base.programs import Program, program
-from multipolax._base.tracing import Parameters, Result
+from multipolax._base.tracing import Parameters, Result, constant_array
 from multipolax._base.types import Array
 from multipolax.scattering._arrangements.tree import InTree
 from multipolax.scattering._inactive import displaced_copies, originals, select, select_particles
@@ -44,7 +43,7 @@ def observable(
                 return results
             (first, *others), structure = jax.tree.flatten(results)
             return jax.tree.unflatten(
-                structure, [jnp.asarray(select(first, numbers, axis)), *others]
+                structure, [constant_array(select(first, numbers, axis)), *others]
             )
 
         return (*args[:static], padded, *args[static + 1 :]), cut_to_size
@@ -78,7 +77,7 @@ def field_observable(
         def cut_to_size(results: tuple) -> tuple:
             field = select(results[0], np.arange(count), axis)
             field = field.reshape(*field.shape[:axis], *shape, *field.shape[axis + 1 :])
-            return jnp.asarray(field), results[1]
+            return constant_array(field), results[1]
 
         return (*args[:static], padded, listed), cut_to_size
 

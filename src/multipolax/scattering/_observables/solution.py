@@ -17,7 +17,7 @@ from multipolax._base.raising import can_raise, is_under_jit
 from multipolax._base.record import record, unchecked
 from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public
-from multipolax._base.tracing import Result, is_traced, on_host
+from multipolax._base.tracing import Result, constant_array, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity, is_finite
 from multipolax.scattering._coupling import require_accurate
@@ -408,4 +408,4 @@ def without_padding(count: int, active: Array | None, solution: Solution) -> Sol
         state = replace(state, cluster=replace(state.cluster, active=None))
     coefficients = select(solution.coefficients, numbers, solution.residual.ndim)
     cut = vars(solution) | {"coefficients": coefficients, "_state": state}
-    return jax.tree.map(jnp.asarray, unchecked(Solution, **cut))
+    return jax.tree.map(constant_array, unchecked(Solution, **cut))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from multipolax._base import arguments, quantities
-from multipolax._base.arrays import dot, unit_vector
+from multipolax._base.arrays import divided, dot, length, unit_vector
 from multipolax._base.modes import conjugate_harmonics, degree_of
 from multipolax._base.nans import substitute
 from multipolax._base.programs import program
@@ -21,6 +21,7 @@ from multipolax._operators.fields.waves import Waves, waves_at
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._overlap import intrusion
+from multipolax.scattering._quantities import Quantity
 from multipolax.scattering._sources.protocol import (
     IncidentWave,
     Targets,
@@ -87,6 +88,28 @@ class IncidentFromPoint(IncidentWave):
             return scalar
         factors = balancing.gradient_factors("R", cluster.exponents, top)
         return from_components(scalar * self.moment[..., None, :, None], factors)
+
+    def field(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
+        """From G = exp(ikr)/4πr, which compiles far sooner than an expansion (Jackson, (9.18)).
+
+        With the unit vector u from the source and t = i/kr, the velocity is (1 + t) G u. A moment m
+        has E = [(1 + t + t²) m − (1 + 3t + 3t²) u (u·m)] G and H = (1 + t) G u × m.
+        """
+        offsets = points.reshape(-1, *[1] * len(self.batch_shape), 3) - self.position
+        offsets = jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(k), offsets)
+        distance = length(offsets)[..., None]
+        green = divided(jnp.exp(1j * k * distance) / (4 * np.pi), distance)
+        if quantity == "pressure":
+            return green
+        u, t = unit_vector(offsets), 1j / (k * distance)
+        if self.moment is None:
+            return (1 + t) * green * u
+        if quantity == "magnetic":
+            return (1 + t) * green * jnp.cross(u, self.moment)
+        near = t * (1 + t)
+        return (
+            (1 + near) * self.moment - (1 + 3 * near) * u * dot(u, self.moment)[..., None]
+        ) * green
 
     def regular_field_of(self, cluster: Cluster, coeffs: jax.Array) -> jax.Array:
         """At the source and along its moment, of R waves about the particles: (...).

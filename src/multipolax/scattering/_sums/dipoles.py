@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
-from multipolax._base.arrays import reciprocal, times_real, unfused
+from multipolax._base.arrays import reciprocal, times_real
+from multipolax._base.fusion import unfused
 from multipolax.scattering._cluster import Cluster
 
 # Y_1m(u) for m = −1, 0, 1, over √(3/4π), as weights of x, y and z.

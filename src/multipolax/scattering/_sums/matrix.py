@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import take, unfused
+from multipolax._base.arrays import take
+from multipolax._base.fusion import unfused
 from multipolax._operators.translation.gaunt import GauntSum
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster

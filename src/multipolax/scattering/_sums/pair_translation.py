@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from multipolax._base.arrays import length, power_of_two, times_real, unfused
+from multipolax._base.arrays import length, power_of_two, times_real
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import alternating_sign, mode_count, modes, per_mode
 from multipolax._base.platforms import on_cpu
 from multipolax._base.scaling import BlockFactors

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from multipolax._base.arrays import ceil_div, pad_last, unfused
+from multipolax._base.arrays import ceil_div, pad_last
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree
 from multipolax._base.sharding import Device

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from multipolax._base.arrays import in_precision_of, unfused
+from multipolax._base.arrays import in_precision_of
+from multipolax._base.fusion import unfused
 from multipolax._base.modes import degree_of, mode_count
 from multipolax._base.record import pytree, static
 from multipolax._base.sharding import Device, replicated
