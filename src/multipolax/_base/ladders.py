@@ -4,14 +4,17 @@ Both act on scalar modes along the last axis. Their three spherical components a
 step in the order m that they make: +1 for x + iy, 0 for z, and −1 for x − iy.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from multipolax._base.arrays import take
-from multipolax._base.modes import degree_of, index, modes, resize
+from multipolax._base.modes import degree_of, index, mode_count, modes, resize
+from multipolax._base.sparse import SparseMatrix
 from multipolax._base.types import Array
 
 STEPS = (1, 0, -1)
@@ -65,19 +68,32 @@ def clebsch_gordan(step: int, l: np.ndarray, m: np.ndarray) -> np.ndarray:
     return np.where(abs(m) <= l + 1, value * np.sqrt((2 * l + 3) / (2 * l + 1)) / (l + 1), 0.0)
 
 
+def ladder_matrix(lmax: int, lmax_out: int, rise: int, step: int) -> sparse.csr_array:
+    """One term of a ladder on coefficients, [mode out, mode in]."""
+    l, m = modes(min(lmax, lmax_out - rise))
+    weights = ladder_weight(rise, step, l, m)
+    rows, columns = index(l + rise, m + step)[weights != 0], np.flatnonzero(weights)
+    shape = mode_count(lmax_out), mode_count(lmax)
+    return sparse.csr_array((weights[columns], (rows, columns)), shape)
+
+
+@lru_cache(maxsize=1024)
+def _cached_ladder(lmax: int, lmax_out: int, rise: int, step: int) -> SparseMatrix:
+    return SparseMatrix(ladder_matrix(lmax, lmax_out, rise, step))
+
+
 def _ladder_term(
     values: Array, lmax: int, rise: int, step: int, factor: Array | None, waves: bool
 ) -> jax.Array:
     """One term of a ladder up to degree lmax, on coefficients or, transposed, on waves."""
-    l, m = modes(lmax)
-    other = (l + rise, m + step) if waves else (l - rise, m - step)
-    origin = (l, m) if waves else other
-    present = (abs(other[1]) <= other[0]) & (other[0] <= degree_of(values))
-    weights = np.where(present, ladder_weight(rise, step, *origin), 0).astype(values.real.dtype)
-    term = take(values, np.where(present, index(*other), 0)) * weights
+    if waves:
+        term = _cached_ladder(lmax, degree_of(values), rise, step).transposed(values)
+    else:
+        term = _cached_ladder(degree_of(values), lmax, rise, step)(values)
     if factor is None:
         return term
-    return term * take(factor, np.clip(origin[0], 0, factor.shape[-1] - 1))
+    origins = modes(lmax)[0] - (0 if waves else rise)
+    return term * take(factor, np.clip(origins, 0, factor.shape[-1] - 1))
 
 
 def gradient_components(

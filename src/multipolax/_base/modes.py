@@ -1,13 +1,16 @@
 """The order of modes along a coefficient axis, without checks on the input."""
 
+from functools import cache
 from math import isqrt
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from multipolax._base.arrays import matmul, pad_last, take
+from multipolax._base.sparse import SparseMatrix
 from multipolax._base.types import Array
 
 Integers = TypeVar("Integers", int, np.ndarray, jax.Array)
@@ -93,8 +96,13 @@ def from_internal(coeffs: jax.Array, vector: bool) -> jax.Array:
 
 def conjugate_harmonics(coeffs: Array) -> jax.Array:
     """Map a_lm to (−1)^m a_l,−m: from Y_lm to its conjugate, for a real direction."""
-    l, m = modes(degree_of(coeffs))
-    return take(coeffs, index(l, -m)) * alternating_sign(m).astype(np.int8)
+    return _conjugation(degree_of(coeffs))(coeffs)
+
+
+@cache
+def _conjugation(lmax: int) -> SparseMatrix:
+    l, m = modes(lmax)
+    return SparseMatrix(sparse.coo_array((alternating_sign(m), (index(l, m), index(l, -m)))))
 
 
 def reflection(lmax: int, axes: str) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from multipolax._base.arrays import powers, take
+from multipolax._base.arrays import ceil_div, powers, take
 from multipolax._base.modes import alternating_sign, modes
 from multipolax._base.record import pytree, static
 from multipolax._operators.fields.chunks import in_chunks
@@ -18,7 +18,7 @@ from multipolax.scattering._layers.contour import NODES
 from multipolax.scattering._layers.poles import Singularities
 from multipolax.scattering._layers.sommerfeld import Pairs, lateral_offsets, of_one_pair
 from multipolax.scattering._layers.spectrum import Integrand, Spectrum, SummedWaves, Weights
-from multipolax.scattering._layers.stack import Level, Stack
+from multipolax.scattering._layers.stack import Stack
 from multipolax.scattering._layers.table import Table
 from multipolax.scattering._layers.translations import TranslationWeights
 
@@ -26,6 +26,9 @@ from multipolax.scattering._layers.translations import TranslationWeights
 _LEAST_FOR_A_TABLE = 32
 # A cell of a table costs as much as the integrals of this many pairs, each taken both ways.
 _PAIRS_IN_A_CELL = 16
+# Up to this many pairs are integrated in groups of one size. The coupling, a source and a field
+# then have the same arrays in their Green functions, whose kernels XLA compiles only once.
+_FEW_PAIRS, _GROUP = 128, 8
 
 
 @pytree
@@ -42,31 +45,41 @@ class Continuum(Spectrum):
         clearance = jnp.minimum(found.clearance, jnp.abs(indices).min() / 2)
         return replace(plain, singularities=replace(found, clearance=clearance))
 
-    def waves(
-        self, integrand: Integrand, lateral: jax.Array, source: Level, target: Level
-    ) -> SummedWaves:
-        x, y = lateral_offsets(integrand, lateral)
-        pair = Pairs(x * x + y * y, source, target)
-        radial, accurate = of_one_pair(integrand, pair)
-        return SummedWaves(_with_azimuth(integrand, radial, pair, lateral), Accuracy.of(accurate))
+    def at(self, integrand: Integrand, sources: jax.Array, targets: jax.Array) -> SummedWaves:
+        pairs = Pairs.between(integrand, sources, targets[:, None])
+        radial, accurate = self._integrals(integrand, pairs)
+        values = _with_azimuth(integrand, radial, pairs, targets[:, None] - sources)
+        return SummedWaves(values, Accuracy.of(accurate))
+
+    def _integrals(self, integrand: Integrand, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
+        """Pair by pair: (*pairs, f, L and M), and whether each is accurate."""
+        shape, count = pairs.squares.shape, pairs.squares.size
+        listed = jax.tree.map(jnp.ravel, pairs)
+
+        def of_some(numbers: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return jax.vmap(of_one_pair, (None, 0))(integrand, listed[numbers])
+
+        if 0 < count <= _FEW_PAIRS:
+            groups = np.minimum(np.arange(ceil_div(count, _GROUP) * _GROUP), count - 1)
+            grouped = lax.map(of_some, groups.reshape(-1, _GROUP).astype(np.int32))
+            results = [each.reshape(-1, *each.shape[2:])[:count] for each in grouped]
+        else:
+            results = in_chunks(
+                of_some, self.cost(integrand), (np.arange(count, dtype=np.int32), 0)
+            )
+        radial, accurate = (each.reshape(shape + each.shape[1:]) for each in results)
+        return radial, accurate
 
     def among(self, integrand: Integrand, positions: jax.Array) -> SummedWaves:
         weights, count = cast(TranslationWeights, integrand.weights), len(positions)
         every = np.indices((count, count))
         targets, sources = np.tril_indices(count) if weights.one_host else every.reshape(2, -1)
-        listed = take(positions, sources, 0), take(positions, targets, 0)
+        listed = Pairs.between(integrand, take(positions, sources, 0), take(positions, targets, 0))
         if count < _LEAST_FOR_A_TABLE:
-
-            def of_some(sources: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
-                pairs = Pairs.between(integrand, sources, targets)
-                return jax.vmap(of_one_pair, (None, 0))(integrand, pairs)
-
-            radial, accurate = in_chunks(
-                of_some, self.cost(integrand), *zip(listed, (1, 1), strict=True)
-            )
+            radial, accurate = self._integrals(integrand, listed)
         else:
             table = Table.of(integrand, positions, _PAIRS_IN_A_CELL)
-            radial, accurate = table.integrals(integrand, Pairs.between(integrand, *listed))
+            radial, accurate = table.integrals(integrand, listed)
 
         if weights.one_host:  # a pair has the same integrals both ways, but for some signs
             earlier, later = np.sort(every, 0)

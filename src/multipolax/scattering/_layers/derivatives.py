@@ -46,16 +46,16 @@ def _waves_among_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @jax.custom_jvp
 def waves_at(
-    spectrum: Spectrum, integrand: Integrand, sources: jax.Array, target: jax.Array
+    spectrum: Spectrum, integrand: Integrand, sources: jax.Array, targets: jax.Array
 ) -> SummedWaves:
-    """`Spectrum.at` for the weights of a field, [source, f, L and M]."""
-    return spectrum.at(integrand, sources, target)
+    """`Spectrum.at` for the weights of a field, [target, source, f, L and M]."""
+    return spectrum.at(integrand, sources, targets)
 
 
 @derivative_of(waves_at)
 def _waves_at_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (spectrum, _, sources, _), (*others, moved, of_target) = primals, tangents
-    if jax.tree.leaves((others, of_target)):
+    (spectrum, _, sources, _), (*others, moved, of_targets) = primals, tangents
+    if jax.tree.leaves((others, of_targets)):
         return value_and_tangent(type(spectrum).at, primals, tangents)
     # These are the waves of the source's mirror image, in the source's own layer.
     return _displaced(waves_at, primals, sources[:, None, 2], _OFFSET_SIGNS[0] * moved[:, None])

@@ -1,7 +1,6 @@
 """What a stack makes of outgoing multipoles in it: at points, and far away."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +72,7 @@ def layered_field(
 
     def at(shared: tuple, points: jax.Array) -> jax.Array:
         spectrum, integrand, centres, weighted = shared
-        waves, accuracy = jax.vmap(partial(waves_at, spectrum, integrand, centres))(points)
+        waves, accuracy = waves_at(spectrum, integrand, centres, points)
         waves = nan_unless(waves, accuracy.accurate, 2)
         return jnp.einsum("...ifcn,xifn->x...c", weighted, waves, precision="highest")
 

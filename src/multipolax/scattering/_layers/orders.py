@@ -1,5 +1,7 @@
 """The spectrum of a lattice: a sum over its diffraction orders."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from multipolax._base.modes import is_odd_in_z, powers_of_i
 from multipolax._base.record import pytree
 from multipolax._base.rounding import rounding_error
 from multipolax._base.series import series
+from multipolax._operators.fields.chunks import in_chunks
 from multipolax._operators.lattice.cell import Box, Cell, combined
 from multipolax._operators.lattice.grazing import BlochWave, off_threshold_in_a_film
 from multipolax.scattering._coupling import Accuracy
@@ -31,9 +34,27 @@ class DiffractionOrders(Spectrum):
     cell: Cell
     bloch: BlochWave
 
-    def waves(
+    def at(self, integrand: Integrand, sources: jax.Array, targets: jax.Array) -> SummedWaves:
+        level = integrand.stack.level
+
+        def at_one(target: jax.Array) -> SummedWaves:
+            def from_some(sources: jax.Array) -> SummedWaves:
+                given = target[:2] - sources[:, :2], level(sources[:, 2]), level(target[2])
+                return jax.vmap(self._of_one_pair, (None, 0, 0, None))(integrand, *given)
+
+            return in_chunks(from_some, self.cost(integrand), (sources, 1))
+
+        return jax.vmap(at_one)(targets)
+
+    def among(self, integrand: Integrand, positions: jax.Array) -> SummedWaves:
+        at, cost = partial(self.at, integrand, positions), len(positions) * self.cost(integrand)
+        values, accuracy = in_chunks(at, cost, (positions, 1))
+        return SummedWaves(values, accuracy.on_all())
+
+    def _of_one_pair(
         self, integrand: Integrand, lateral: jax.Array, source: Level, target: Level
     ) -> SummedWaves:
+        """For the offset `lateral` along x and y."""
         bloch, cutoff = self.bloch.wavevector, integrand.cutoff_between(source, target)
         radius = jnp.abs(integrand.k) * cutoff + length(bloch.imag)
         box = self.cell.orders_within(bloch, lax.stop_gradient(radius))

@@ -85,8 +85,10 @@ def _panel(
     weights, w, at_faces = jax.vmap(between, (each_height, each_height))(*ends)
     index, w, sorted_modes = integrand.index(*ends), w[0], _by_parity(top)[0]
 
-    harmonics = solid_harmonics(top, jnp.stack([q, 0 * q, w], -1) * (integrand.gamma / index))
-    bessel = take(_bessel_over_power(top, nodes, distances), modes(top)[1][sorted_modes], 0)
+    # Integrals of neighbouring degrees, such as a value and its derivative, share these kernels.
+    rounded = top | 3
+    harmonics = solid_harmonics(rounded, jnp.stack([q, 0 * q, w], -1) * (integrand.gamma / index))
+    bessel = take(_bessel_over_power(rounded, nodes, distances), modes(top)[1][sorted_modes], 0)
     lateral = bessel * take(harmonics.T, sorted_modes, 0)[:, :, None]
     vertical = weights * (q * steps / (phase * index * w))
     values = jnp.einsum("plan,bpfn->abfpl", lateral, vertical, precision="highest")

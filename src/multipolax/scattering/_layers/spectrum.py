@@ -17,7 +17,6 @@ from jax import lax
 from multipolax._base.modes import mode_count
 from multipolax._base.record import pytree, static
 from multipolax._base.types import Array
-from multipolax._operators.fields.chunks import in_chunks
 from multipolax.scattering._coupling import Accuracy
 from multipolax.scattering._layers.green import Green
 from multipolax.scattering._layers.poles import Singularities
@@ -84,29 +83,12 @@ class Spectrum(ABC):
         return Integrand(top, weights, stack, k, gamma, None)
 
     @abstractmethod
-    def waves(
-        self, integrand: Integrand, lateral: jax.Array, source: Level, target: Level
-    ) -> SummedWaves:
-        """From one source at one target, with the offset `lateral` along x and y."""
+    def at(self, integrand: Integrand, sources: jax.Array, targets: jax.Array) -> SummedWaves:
+        """From [source, 3] at [target, 3]: [target, source, f, L and M]."""
 
-    def at(self, integrand: Integrand, sources: jax.Array, target: jax.Array) -> SummedWaves:
-        """From [source, 3] at one place."""
-        level = integrand.stack.level
-
-        def from_some(sources: jax.Array) -> SummedWaves:
-            given = target[:2] - sources[:, :2], level(sources[:, 2]), level(target[2])
-            return jax.vmap(self.waves, (None, 0, 0, None))(integrand, *given)
-
-        return in_chunks(from_some, self.cost(integrand), (sources, 1))
-
+    @abstractmethod
     def among(self, integrand: Integrand, positions: jax.Array) -> SummedWaves:
-        """For the weights of a coupling, between all particles: [target, source, f, L and M]."""
-
-        def at(targets: jax.Array) -> SummedWaves:
-            return jax.vmap(self.at, (None, None, 0))(integrand, positions, targets)
-
-        values, accuracy = in_chunks(at, len(positions) * self.cost(integrand), (positions, 1))
-        return SummedWaves(values, accuracy.on_all())
+        """The same between all particles, for the weights of a coupling, with one accuracy."""
 
     def off_grazing(self, stack: Stack, layers: jax.Array) -> jax.Array | None:
         """Factors for the stack's indices, if particles in these layers may need any."""
