@@ -10,6 +10,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from multipolax._base.arrays import take
 from multipolax._base.modes import alternating_sign, index, modes
@@ -134,7 +135,9 @@ class Multipoles:
 
     @classmethod
     def of(cls, bodies: Bodies, exponents: jax.Array) -> Self:
-        reactions = jax.vmap(bodies.given.with_waves)(bodies.meridian, bodies.k, exponents)
+        # One body at a time, this has the kernels that its T-matrix has compiled already.
+        listed = bodies.meridian, bodies.k, exponents
+        reactions = lax.map(lambda each: bodies.given.with_waves(*each), listed)
         return cls(bodies, reactions * bodies.scales.reshape(*reactions.shape[:-1], 1))
 
     def tested(self, exciting: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """The reactions among the basis functions of one body, and with regular waves, by order m."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -140,10 +141,10 @@ class Discretization:
         They are [m, pair of symmetries, kind of test, function, kind, function].
         """
 
-        def at(rho: jax.Array, z: jax.Array) -> jax.Array:
-            return jax.vmap(self.quadrature.weights, (None, None, 0, 0))(meridian, k, rho, z)
-
-        weights = in_chunks(at, self.quadrature.cost, *zip(places, (0, 0), strict=True))
+        # A half meridian at a time, so that a body and its image share the quadrature's kernels.
+        halves = tuple(each.reshape(-1, self.basis.node_count // 2) for each in places)
+        weights = lax.map(lambda half: _weights(self.quadrature, meridian, k, *half), halves)
+        weights = weights.reshape(-1, *weights.shape[2:])
         count, shapes = len(weights), self.shapes
         harmonics = self.orders[:, None] + np.arange(-1, 2)
         by_order = of_signed_harmonics(weights, harmonics)
@@ -168,6 +169,7 @@ class Discretization:
         side = (1 + self.vector) * self.basis.size
         return matrices.reshape(*matrices.shape[:-4], side, side)
 
+    @partial(jax.jit, static_argnums=0)
     def with_waves(self, meridian: Meridian, k: jax.Array, exponents: jax.Array) -> jax.Array:
         """The reactions with balanced regular waves, [m, symmetry, unknown, P and degree]."""
         scalar = waves_at(
@@ -188,6 +190,15 @@ class Discretization:
         """
         signs = np.repeat(HALVES[: 1 + self.vector], self.lmax + 1)
         return self.equation.emission * jnp.square(k) * signs
+
+
+@partial(jax.jit, static_argnums=0)
+def _weights(
+    quadrature: Quadrature, meridian: Meridian, k: jax.Array, rho: jax.Array, z: jax.Array
+) -> jax.Array:
+    """`Quadrature.weights` for each of these points."""
+    at = partial(jax.vmap(quadrature.weights, (None, None, 0, 0)), meridian, k)
+    return in_chunks(at, quadrature.cost, (rho, 0), (z, 0))
 
 
 def product(subscripts: str, *operands: Array) -> jax.Array:

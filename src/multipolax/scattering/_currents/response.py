@@ -108,16 +108,16 @@ class SurfaceEquation:
         return replace(self, matrix=2 * outer, inner=outer)
 
     def solved(self, given: Discretization, rows: jax.Array, levels: int) -> jax.Array:
-        """−rows·matrix⁻¹, in the whole basis and in ever coarser ones, along a new first axis."""
-        sizes = np.array([given.basis.coarser(each).size for each in range(levels)])[
-            :, None, None, None
-        ]
-        kept = (self.scales > 0) & (np.tile(np.arange(sizes.max()), 1 + given.vector) < sizes)
-        identity = np.eye(kept.shape[-1], dtype=np.int8)
-        matrix = jnp.where(kept[..., None] & kept[..., None, :], self.matrix, identity)
-        rows = jnp.where(kept[..., None, :], -rows, 0)
-        listed = (each.reshape(-1, *each.shape[3:]) for each in (rows, matrix))
-        return jax.vmap(divided_from_the_right)(*listed).reshape(rows.shape)
+        """−rows·matrix⁻¹, in the whole basis and in ever coarser ones, along a new first axis.
+
+        The coarser ones serve only to estimate the error, and have no derivative.
+        """
+        numbers = np.tile(np.arange(given.basis.size), 1 + given.vector)
+        results = [_in_basis(self, rows, numbers < given.basis.size)]
+        for level in range(1, levels):
+            is_used = numbers < given.basis.coarser(level).size
+            results.append(_in_basis(*lax.stop_gradient((self, rows)), is_used))
+        return jnp.stack(results)
 
     def response(self, given: Discretization) -> SurfaceResponse:
         currents = self.solved(given, jnp.eye(self.matrix.shape[-1], dtype=complex), 2)
@@ -131,6 +131,17 @@ class SurfaceEquation:
         return SurfaceResponse.of(
             given, jnp.where(is_kept[..., None, None, None], currents, 0), loss, self.scales
         )
+
+
+@jax.jit
+def _in_basis(equation: SurfaceEquation, rows: jax.Array, is_used: jax.Array) -> jax.Array:
+    """−rows·matrix⁻¹ among some of the functions. Every basis has the same shapes, and kernels."""
+    kept = (equation.scales > 0) & is_used
+    identity = np.eye(kept.shape[-1], dtype=np.int8)
+    matrix = jnp.where(kept[..., None] & kept[..., None, :], equation.matrix, identity)
+    rows = jnp.where(kept[..., None, :], -rows, 0)
+    listed = (each.reshape(-1, *each.shape[2:]) for each in (rows, matrix))
+    return jax.vmap(divided_from_the_right)(*listed).reshape(rows.shape)
 
 
 def _error_of_a_uniform_pressure(given: Discretization, static: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ of non-magnetic layers are all forward ones, and no slower than the slowest medi
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ class Singularities:
     clearance: jax.Array  # how deep under it a path may go, with as much again to spare
 
     @classmethod
+    @partial(jax.jit, static_argnums=0)  # which the integrals of one scene then trace once
     def of(cls, stack: Stack, k: jax.Array, cutoff: jax.Array) -> "Singularities":
         """Of those below the cutoff."""
         stack, k, cutoff = lax.stop_gradient((stack, k, cutoff))

@@ -4,7 +4,7 @@ Lengths here are times |k|. Each integral, for M ≥ 0, comes times (R/ρ)^M for
 makes it a smooth function of ρ², on the axis too.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,8 @@ from multipolax._base.series import series
 from multipolax.scattering._layers.contour import Contour, is_rough
 from multipolax.scattering._layers.green import Green
 from multipolax.scattering._layers.polarized import Polarized
-from multipolax.scattering._layers.spectrum import Integrand
-from multipolax.scattering._layers.stack import Level
+from multipolax.scattering._layers.spectrum import Integrand, Weights
+from multipolax.scattering._layers.stack import Level, Stack
 from multipolax.special._cylindrical import cylindrical_bessel
 from multipolax.special._harmonics import solid_harmonics
 
@@ -77,12 +77,7 @@ def _panel(
     nodes, steps = lax.stop_gradient(contour).panel(number)
     q, ends = nodes / phase, (distances.sources, distances.targets)
 
-    def between(source: Level, target: Level) -> tuple[jax.Array, jax.Array, Polarized]:
-        green = Green.of(stack, k, q * q, None, source, target)
-        return *integrand.weights(green, stack, None, source, target), green.at_faces
-
-    each_height = Level(0, None)  # type: ignore[arg-type]
-    weights, w, at_faces = jax.vmap(between, (each_height, each_height))(*ends)
+    weights, w, at_faces = _weights(integrand.weights, stack, k, q, *ends)
     index, w, sorted_modes = integrand.index(*ends), w[0], _by_parity(top)[0]
 
     # Integrals of neighbouring degrees, such as a value and its derivative, share these kernels.
@@ -93,6 +88,23 @@ def _panel(
     vertical = weights * (q * steps / (phase * index * w))
     values = jnp.einsum("plan,bpfn->abfpl", lateral, vertical, precision="highest")
     return values, is_rough(at_faces[0]).astype(steps.real.dtype)
+
+
+@partial(jax.jit, static_argnums=0)  # so that integrals of all degrees share one trace
+def _weights(
+    weights: Weights, stack: Stack, k: jax.Array, q: jax.Array, sources: Level, targets: Level
+) -> tuple[jax.Array, jax.Array, Polarized]:
+    """For each pair of heights: the weights, w in their layer, and `Green.at_faces`."""
+
+    def between(source: Level, target: Level) -> tuple[jax.Array, jax.Array, Polarized]:
+        green = _green(stack, k, q * q, None, source, target)
+        return *weights(green, stack, None, source, target), green.at_faces
+
+    each_height = Level(0, None)  # type: ignore[arg-type]
+    return jax.vmap(between, (each_height, each_height))(sources, targets)
+
+
+_green = jax.jit(Green.of)
 
 
 @pytree
@@ -133,6 +145,7 @@ def of_one_pair(integrand: Integrand, pair: Pairs) -> tuple[jax.Array, jax.Array
     return values[0, 0], accurate
 
 
+@partial(jax.jit, static_argnums=0)
 def _bessel_over_power(top: int, nodes: jax.Array, distances: Distances) -> jax.Array:
     """J_M(Qρ)·(R/ρ)^M as [M, lateral, node]."""
     squares, scale = distances.squares[:, None], distances.scale
