@@ -12,6 +12,7 @@ from multipolax import (
     special,
     symmetry,
 )
+from multipolax._base.configuration import configure
 from multipolax._base.raising import raise_on_bad_values
 from multipolax._base.version import __version__ as __version__
 from multipolax._operators.fields.quadrature import sphere_grid
@@ -20,6 +21,7 @@ from multipolax.special._convergence import converge_lmax
 from multipolax.special._degrees import mode_index, modes, suggest_lmax
 
 __all__ = [
+    "configure",
     "conventions",
     "converge_lmax",
     "fmm",

@@ -116,10 +116,28 @@ def binary_exponent(values: jax.Array) -> jax.Array:
 
 def reciprocal(z: jax.Array) -> jax.Array:
     """1/z, in a form that compiles and runs faster than XLA's complex division."""
+    if not jnp.iscomplexobj(z):
+        return 1 / z
     shrink = power_of_two(-binary_exponent(z))  # so that the squares stay in range
     x, y = z.real * shrink, z.imag * shrink
     factor = shrink / (x * x + y * y)
     return lax.complex(x * factor, -y * factor)
+
+
+@jax.custom_jvp
+def complex_sqrt(z: jax.Array) -> jax.Array:
+    """The principal root of z ≠ 0, in three kernels where XLA's takes eight."""
+    larger = jnp.sqrt((jnp.abs(z.real) + jnp.abs(z)) / 2)
+    smaller, is_right = jnp.abs(z.imag) / (2 * larger), z.real >= 0
+    imag = jnp.copysign(jnp.where(is_right, smaller, larger), z.imag)
+    return lax.complex(jnp.where(is_right, larger, smaller), imag)
+
+
+@complex_sqrt.defjvp
+@standard_promotion
+def _complex_sqrt_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    root = complex_sqrt(*primals)
+    return root, tangents[0] * (0.5 / root)
 
 
 def hypot(x: Array, y: Array, z: Array) -> jax.Array:

@@ -19,7 +19,7 @@ from multipolax._base.raising import is_raising, is_under_jit
 from multipolax._base.tracing import Parameters, Result, constant_array, is_traced
 
 # After this many calls with the same shapes, a program is compiled again with full optimisation.
-QUICK_CALLS = 32
+QUICK_CALLS = 20
 # By default a problem is small if its arguments hold no more numbers than this.
 _SMALL_SIZE = 2**15
 # Fewer constant steps than this do not repay a program of their own.

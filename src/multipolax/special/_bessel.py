@@ -167,9 +167,8 @@ def _upward_hankel(
     wave = lax.complex(jnp.cos(phase), jnp.sin(phase))
     if jnp.iscomplexobj(w):
         exponent = -gamma * w.imag if gain is None else gain - gamma * w.imag
-        wave, inverse = times_real(wave, jnp.exp(exponent)), reciprocal(w)
-    else:
-        inverse = 1 / w
+        wave = times_real(wave, jnp.exp(exponent))
+    inverse = reciprocal(w)
     zeroth = -1j * wave * inverse
 
     def ascend(pair: tuple, odd: Array) -> tuple[tuple, jax.Array]:
@@ -209,7 +208,7 @@ def _bessel(lmax: int, w: jax.Array, gamma: jax.Array | float) -> jax.Array:
     upward = upward_is_stable(lmax, z)
     ratios = bessel_ratios(lmax, w, gamma, ~upward)
     nonzero = jnp.where(z == 0, 1, z)
-    inverse = reciprocal(nonzero) if jnp.iscomplexobj(z) else 1 / nonzero
+    inverse = reciprocal(nonzero)
     sin, cos = jnp.sin(z), jnp.cos(z)
     # Near a zero of j₀ its ratio to j₁ is ill-conditioned, but the first step upward is not.
     near_a_zero = (abs_squared(z) > 4) & (abs_squared(sin) < 0.25)

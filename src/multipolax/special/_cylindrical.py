@@ -51,12 +51,8 @@ def _cylindrical_bessel_jvp(top: int, primals: tuple, tangents: tuple) -> tuple:
     return values[:-1], (below - values[1:]) / 2 * tangents[0]  # DLMF 10.6.1
 
 
-def _over(z: jax.Array) -> jax.Array:
-    return reciprocal(z) if jnp.iscomplexobj(z) else 1 / z
-
-
 def _upward(top: int, z: jax.Array) -> jax.Array:
-    inverse, sin, cos = _over(z), jnp.sin(z), jnp.cos(z)
+    inverse, sin, cos = reciprocal(z), jnp.sin(z), jnp.cos(z)
 
     def series(order: int) -> list[jax.Array]:
         """Hankel's P and Q."""

@@ -37,16 +37,17 @@ class RiccatiPairs(NamedTuple):
     exponents: jax.Array  # [l, *z.shape]; constant to JAX
 
 
-def needs_outgoing(z: jax.Array) -> jax.Array:
-    """Whether j and y are too nearly proportional to serve as the two solutions."""
-    return jnp.abs(z.imag) > _DAMPED
+def needs_outgoing(z: jax.Array) -> jax.Array | None:
+    """Whether j and y are too nearly proportional to serve as the two solutions. None if real."""
+    return jnp.abs(z.imag) > _DAMPED if jnp.iscomplexobj(z) else None
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def riccati_pairs(lmax: int, z: jax.Array, outgoing: jax.Array) -> RiccatiPairs:
-    """For complex z ≠ 0. Rounding grows as exp(−2 Im z) below the real axis."""
-    inverse, upward = reciprocal(z), upward_is_stable(lmax + 1, z)
-    bounded = lax.complex(z.real, jnp.clip(z.imag, -_OPAQUE, _OPAQUE))
+def riccati_pairs(lmax: int, z: jax.Array, outgoing: jax.Array | None) -> RiccatiPairs:
+    """For z ≠ 0, real if `outgoing` is None. Rounding grows as exp(−2 Im z) for Im z < 0."""
+    inverse, upward, bounded = reciprocal(z), upward_is_stable(lmax + 1, z), z
+    if outgoing is not None:
+        bounded = lax.complex(z.real, jnp.clip(z.imag, -_OPAQUE, _OPAQUE))
     sin, cos = jnp.sin(bounded), jnp.cos(bounded)
 
     def bits(pair: jax.Array) -> jax.Array:
@@ -58,9 +59,10 @@ def riccati_pairs(lmax: int, z: jax.Array, outgoing: jax.Array) -> RiccatiPairs:
         return pair, pair
 
     # Degrees −1 and 0, [degree, ψ or χ, ...]. Only the ratio matters for ψ.
-    start = jnp.array(
-        [[cos, jnp.where(outgoing, -1j, sin)], [sin, jnp.where(outgoing, -1, -cos)]], z.dtype
-    )
+    below, here = sin, -cos
+    if outgoing is not None:
+        below, here = jnp.where(outgoing, -1j, below), jnp.where(outgoing, -1, here)
+    start = jnp.array([[cos, below], [sin, here]], z.dtype)
     pairs = jnp.moveaxis(lax.scan(ascend, start, odd_numbers(lmax, z))[1], 0, 2)
     shifts = bits(pairs[:, 1])
     second = times_real(pairs[:, 1], power_of_two(-shifts))
@@ -74,9 +76,9 @@ def riccati_pairs(lmax: int, z: jax.Array, outgoing: jax.Array) -> RiccatiPairs:
 def _riccati_pairs_jvp(lmax: int, primals: tuple, tangents: tuple) -> tuple:
     (z, outgoing), pairs = primals, riccati_pairs(lmax, *primals)
     centrifugal = (leading_degrees(lmax, z) + 1) / z
-    phase_rate = jnp.where(outgoing, 1j, 0)  # E'/E
+    phase_rate = 0 if outgoing is None else jnp.where(outgoing, 1j, 0)  # E'/E
 
-    def change(pair: jax.Array, rate: jax.Array) -> jax.Array:
+    def change(pair: jax.Array, rate: jax.Array | int) -> jax.Array:
         here, above = pair
         slopes = jnp.stack([centrifugal * here - above, here - centrifugal * above])  # DLMF 10.51.2
         return (slopes + rate * pair) * tangents[0]

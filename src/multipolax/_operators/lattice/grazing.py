@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from multipolax._base.arrays import rough_size
+from multipolax._base.arrays import complex_sqrt, rough_size
 from multipolax._base.fusion import unfused
 from multipolax._base.record import pytree
 from multipolax._base.rounding import rounding_error
@@ -69,9 +69,9 @@ def normal_wavenumber(square: jax.Array, k: jax.Array) -> jax.Array:
     """The w of a wave that goes out or decays, continued from a passive medium."""
     phase = lax.stop_gradient(k / jnp.abs(k))
     turned = jnp.asarray(square * phase * phase, complex)  # (kw)²/|k|²
-    root = jnp.sqrt(turned)
+    root = complex_sqrt(turned)
     flip = jnp.where(turned.real < 0, root.imag < 0, phase.real < 0)
-    return jnp.where(flip, -root, root) / phase
+    return jnp.where(flip, -root, root) * phase.conj()
 
 
 def rounding_near_threshold(w: jax.Array) -> jax.Array:

@@ -85,7 +85,9 @@ class CloseParticle(AxialParticle):
         return replace(
             super().stand_in(k, radius),
             response=jax.tree.map(lambda _: 0, self.response),
-            meridian=Meridian(*jnp.array([radius, radius, 0])),
+            meridian=replace(
+                self.meridian, across=jnp.asarray(radius) / 2, along=jnp.asarray(radius) / 2
+            ),
         )
 
     def in_common_form(self, lmax: int, others: list[Particle]) -> Self:

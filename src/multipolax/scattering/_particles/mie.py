@@ -7,7 +7,7 @@ cancel for small spheres, drop out before anything is computed. Each jitted func
 the balanced T, (..., P, degrees), and its exponents.
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,6 @@ def impenetrable(lmax: int, wall: Wall, x: jax.Array) -> Balanced:
     pair = (blank, 1 + blank) if wall != "hard" else (1 + blank, l / x)
     if wall == "conducting":
         pair = jnp.concatenate([blank, 1 + blank]), jnp.concatenate([1 + blank, (l + 1) / x])
-    x = x.astype(complex)
     return _match(pair, x, riccati_pairs(lmax, x, needs_outgoing(x)))
 
 
@@ -75,14 +74,15 @@ def layered(
         inner, outer, below, medium = shell
         pair = cross_interface(pair, inner, below, medium)
         z = medium.refraction * jnp.stack([inner, outer])
-        return cross_shell(pair, z, needs_outgoing(z[1])).pair, None
+        return cross_shell(pair, z, cast(jax.Array, needs_outgoing(z[1]))).pair, None
 
     pair: Pair = here, above
     if len(x) > 1:
         shells = x[:-1], x[1:], chosen(slice(-1)), chosen(slice(1, None))
         pair = lax.scan(add_shell, pair, shells)[0]
     one = jnp.ones((), x.real.dtype)
-    return _match(cross_interface(pair, x[-1], chosen(-1), Medium(one, one)), x[-1], host)
+    size = x[-1] if jnp.iscomplexobj(sizes) else x[-1].real
+    return _match(cross_interface(pair, size, chosen(-1), Medium(one, one)), size, host)
 
 
 @program(static=1)
@@ -202,9 +202,11 @@ def _with_outgoing(
 
     h = j + iy. Kept apart so, a lossless sphere has Re T = −|T|², however small that is.
     """
-    outgoing = needs_outgoing(x)
-    bessel_weight = jnp.where(outgoing, 0, power_of_two(-2 * host.exponents))
-    return jnp.exp(-2j * jnp.where(outgoing, x, 0)), 1j * with_second + bessel_weight * with_regular
+    phase, bessel_weight = jnp.ones((), x.dtype), power_of_two(-2 * host.exponents)
+    if (outgoing := needs_outgoing(x)) is not None:
+        phase = jnp.exp(-2j * jnp.where(outgoing, x, 0))
+        bessel_weight = jnp.where(outgoing, 0, bessel_weight)
+    return phase, 1j * with_second + bessel_weight * with_regular
 
 
 def _match(pair: Pair, x: jax.Array, host: RiccatiPairs) -> Balanced:

@@ -15,7 +15,13 @@ from multipolax._base.nans import nan_unless
 from multipolax._base.record import record, set_fields, unchecked
 from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public, replicated
-from multipolax._base.tracing import is_traced, on_host, standard_promotion
+from multipolax._base.tracing import (
+    call_now_if_concrete,
+    constant_array,
+    is_traced,
+    on_host,
+    standard_promotion,
+)
 from multipolax._base.types import Array, ArrayLike, RotationLike
 from multipolax._base.validity import Validity
 from multipolax.scattering._particles.averages import (
@@ -160,6 +166,10 @@ class TMatrix:
             return jnp.reshape(leaf, (-1, *leaf.shape[numbers.ndim :]))[chosen]
 
         particle = jax.tree.map(pick, replicated(self._particle))
+        if not is_traced((self._particle.k, chosen)):  # a constant k stays one under jit
+            particle = replace(
+                particle, k=constant_array(np.ravel(on_host(self._particle.k))[chosen])
+            )
         if is_traced(chosen):
             validity = Validity()
             message = f"An index is out of bounds for particles of shape {numbers.shape}."
@@ -242,7 +252,9 @@ class TMatrix:
             raise ValueError(
                 f"stack joins single particles and one-dimensional batches, got {particles}."
             )
-        joined = replace(_concatenated(parts), k=joined_k(*(each.k for each in parts)))
+        # A constant k stays one under jit, and so do the lattice sums and reflections that need it.
+        k = constant_array(call_now_if_concrete(joined_k, *(each.k for each in parts)))
+        joined = replace(_concatenated(parts), k=k)
         return tmatrix_of(joined, one_k=True, stacked=True)
 
 

@@ -2,6 +2,7 @@
 
 import sys
 from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import jax
@@ -113,8 +114,14 @@ class MatrixSum(FiniteSum):
     def summed(
         self, translation: PairTranslation, cluster: Cluster, coeffs: jax.Array, device: Device
     ) -> jax.Array:
-        blocks = pair_blocks(translation, cluster)
-        a, *b = jnp.einsum("tblsn,csqn->bctql", blocks, coeffs, precision="highest")
+        if translation.lmax <= translation.lmax_out:
+            blocks = pair_blocks(translation, cluster)
+            a, *b = jnp.einsum("tblsn,csqn->bctql", blocks, coeffs, precision="highest")
+        else:  # By reciprocity, the two products in a derivative share one matrix.
+            reverse = replace(translation, lmax=translation.lmax_out, lmax_out=translation.lmax)
+            blocks, sent = pair_blocks(reverse, cluster), conjugate_harmonics(coeffs)
+            received = jnp.einsum("sbntl,csqn->bctql", blocks, sent, precision="highest")
+            a, *b = conjugate_harmonics(received)
         return a + b[0][:, :, ::-1] if b else a  # B exchanges M and N
 
 
@@ -153,7 +160,8 @@ def _interference_jvp(primals: tuple, tangents: tuple) -> tuple:
     """For real k, W is Hermitian and D anti-Hermitian: one product serves, not two."""
     (pairs, cluster, coeffs), (_, moved, dcoeffs) = primals, tangents
     translation = PairTranslation(False, cluster.vector, cluster.lmax, cluster.lmax + 1)
-    extended = pairs.translated(translation, cluster, coeffs)
+    # With two columns this has the kernels of the product behind the gradient of the solve.
+    extended = pairs.translated(translation, cluster, jnp.stack([coeffs, coeffs]))[0]
     received = resize(extended, cluster.lmax)
     dk = None if moved.k is None else moved.k.real
     step = particle_displacements(cluster.positions, cluster.k.real, moved.positions, dk)
