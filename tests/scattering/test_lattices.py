@@ -8,7 +8,7 @@ import pytest
 import reference
 from multipolax import scattering
 from multipolax.scattering import Lattice, PlaneWave, Substrate, solve
-from support import assert_close
+from support import assert_close, assert_derivatives
 
 OBLIQUE, CELL = np.array([[4.6, 0.3], [1.1, 5.2]]), np.array([[0, 0, 0], [1.9, 1.4, 0.6]])
 DOWN, ACROSS = np.array([0.48, 0.36, -0.8]), np.array([[0.6, -0.8, 0], [0.64, 0.48, 0.6]])
@@ -93,6 +93,30 @@ def test_power_from_below_and_beyond_the_critical_angle():
     light = PlaneWave([[0.28, 0, 0.96], [0.8, 0, 0.6]], [[0.96, 1j, -0.28], [0.6, 1, -0.8]])
     solution = solve(spheres(), Lattice(OBLIQUE, CELL), light, substrate=FILM)
     assert_close(total_power(solution, 3), np.ones(2), 1e-10)
+
+
+@slow
+def test_derivatives_at_normal_incidence():
+    def amplitudes(k, vectors, cell, indices, thickness, top, tilt):
+        light = PlaneWave(jnp.array([jnp.sin(tilt), 0, -jnp.cos(tilt)]), [0, 1, 0])
+        film = Substrate(indices, thickness, top=top)
+        return solve(spheres(k, lmax=1), Lattice(vectors, cell), light, substrate=film).coefficients
+
+    given = 0.9 + 0j, OBLIQUE, CELL, np.array([2.1, 1.45 + 0j]), np.array([0.8]), -1.2, 0.0
+    assert_derivatives(amplitudes, *given, second=False, step=1e-5)
+
+
+@slow
+def test_derivatives_in_the_positions_alone_under_a_substrate():
+    """These take the rule at one degree more, here with the particles below the interface."""
+
+    def amplitudes(cell):
+        light, glass = PlaneWave(DOWN, ACROSS[0]), Substrate([1.2], top=2.0)
+        return solve(
+            spheres(1.0, lmax=1), Lattice(OBLIQUE, cell), light, substrate=glass
+        ).coefficients
+
+    assert_derivatives(amplitudes, CELL, second=False)
 
 
 @slow

@@ -83,6 +83,11 @@ def test_many_particles_on_a_rigid_floor_go_through_the_table():
         return solve(bubble, jnp.vstack([x, x * MIRROR]), pair)
 
     assert_close(on_floor(positions).forces(), doubled(positions).forces()[:80], 1e-8)
+    slopes = (
+        jax.jit(jax.grad(lambda x, f=f: f(x).coefficients[:80].real.sum()))(positions)
+        for f in (on_floor, doubled)
+    )
+    assert_close(*slopes, 1e-7)
 
 
 @slow
@@ -145,6 +150,40 @@ def test_a_beam_on_an_invisible_substrate(waist, direction):
     beam = GaussianBeam(direction, np.cross(direction, [1, 1j, 0]), waist=waist, focus=[30, 9, -5])
     free, above = (solve(beads(), PAIR, beam, substrate=each) for each in (None, Substrate([1.0])))
     assert_close(above.coefficients, free.coefficients, 1e-8)
+
+
+@slow
+def test_derivatives_of_a_tower():
+    """One particle is right over the other, where the azimuth has no meaning."""
+
+    def coefficients(k, positions, indices, thickness, top):
+        spheres = scattering.mie_sphere(k, 1.0, 2.0, lmax=1)
+        film = Substrate(indices, thickness, top=top)
+        return solve(
+            spheres, positions, PlaneWave([0, 0, -1], [1, 0, 0]), substrate=film
+        ).coefficients
+
+    tower, indices = np.array([[0, 0, 1.1], [0, 0, 3.3]]), np.array([2.4, 0.2 + 2j])
+    assert_derivatives(coefficients, 1 + 0j, tower, indices, np.array([0.7]), 0.0, second=False)
+
+
+@slow
+@pytest.mark.parametrize("vector", [True, False], ids=["light", "sound"])
+def test_derivatives_in_the_positions_alone(vector):
+    """These take the rule at one degree more. Two films have one index, and a third parts them."""
+    stack = [2.0, 1.2 + 0.1j, 2.0, 1.5], [1.5, 0.3, 1.5]
+    if vector:
+        layers, source = Substrate(*stack), Dipole([0.2, 0.1, 0.5], [1, 1j, 0.5])
+        particle = scattering.mie_sphere(2.0, 0.3, 0.5, lmax=1)
+    else:
+        layers, source = Substrate(*stack, densities=[2, 1.5, 3, 1]), PointSource([0.2, 0.1, 0.5])
+        particle = scattering.hard_sphere(2.0, 0.3, lmax=1)
+
+    def heard(positions):
+        return solve(particle, positions, source, substrate=layers).field([[1, 0, 1], [0, 1, -4]])
+
+    positions = np.array([[0, 0, -1.0], [0, 0, -0.35], [0.5, 0.3, -2.5]])
+    assert_derivatives(heard, positions, second=not vector)
 
 
 @slow

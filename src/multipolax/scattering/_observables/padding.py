@@ -76,7 +76,7 @@ def field_observable(
 
         def cut_to_size(results: tuple) -> tuple:
             field = select(results[0], np.arange(count), axis)
-            field = field.reshape(*field.shape[:axis], *shape, *field.shape[axis + 1 :])
+            field = field.reshape((*field.shape[:axis], *shape, *field.shape[axis + 1 :]))
             return constant_array(field), results[1]
 
         return (*args[:static], padded, listed), cut_to_size
