@@ -1,7 +1,6 @@
 """What the examples share: options, optimisation loops, checks of an optimum, and pictures."""
 
 import argparse
-import os
 from pathlib import Path
 
 import jax
@@ -13,11 +12,7 @@ from tqdm import tqdm, trange
 
 import multipolax as mx
 
-jax.config.update("jax_enable_x64", True)
-# Keep compiled programs on disk, so that a second run starts in seconds.
-if jax.config.jax_compilation_cache_dir is None:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    jax.config.update("jax_compilation_cache_dir", str(cache / "multipolax-examples"))
+mx.configure()
 
 
 def parser(description, picture):

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from multipolax import materials, scattering
 
 options = common.parser(__doc__, "metalens.png").parse_args()
-lmax, entries, steps, pixels = (5, 8, 1, 6) if options.small else (6, 24, 15, 48)
+lmax, entries, steps, pixels = (5, 8, 2, 6) if options.small else (6, 24, 15, 48)
 k, glass = 2 * np.pi, scattering.Substrate([1.45])  # lengths are in wavelengths
 silicon = materials.load("main/Si/Salzberg", length_unit="um")(1.55)
 count, pitch, height, smallest, largest = 3, 0.38, 0.55, 0.05, 0.135

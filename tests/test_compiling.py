@@ -60,6 +60,26 @@ def test_constant_sums_are_evaluated_while_tracing_and_a_failure_can_be_masked()
     np.testing.assert_array_equal(slopes[1:], 0)
 
 
+@pytest.mark.slow
+def test_an_invalid_k_among_constant_layers_can_be_masked():
+    film = Substrate([1.5, 2.0], [3.0], densities=[2.0, 1.5])
+
+    def echo(k):
+        bubble = scattering.soft_sphere(k, 1.0, lmax=1)
+        return solve(bubble, [[0, 0, -1.5], [3, 0, -1.2]], SOUND, substrate=film).far_field(
+            [0, 0, 1]
+        )
+
+    def masked(ks):
+        values = jax.vmap(echo)(ks).real
+        return jnp.where(jnp.isnan(values), 0, values).sum(), values
+
+    slopes, values = jax.jit(jax.grad(masked, has_aux=True))(np.array([1.0, -1.0, np.nan]))
+    assert_close(slopes[0], (echo(1 + 1e-5) - echo(1 - 1e-5)).real / 2e-5, 1e-8)
+    assert np.isnan(values[1:]).all()
+    np.testing.assert_array_equal(slopes[1:], 0)
+
+
 def test_constant_particles_stay_concrete_under_jit():
     def check():
         assert float(bubbles(0.5).radius) == 0.5
@@ -107,6 +127,13 @@ def test_one_more_particle_or_point_reuses_the_programs_and_changes_no_result():
         assert jax.typeof(ours) == jax.typeof(expected)
         np.testing.assert_allclose(ours, expected, rtol=1e-11, atol=1e-13)
     assert jax.tree.structure(padded) == jax.tree.structure(exact)
+
+
+def test_padding_far_from_the_origin_in_float32(float32):
+    """The spheres are smaller than the rounding of their coordinates."""
+    specks, positions = bubbles(1e-6), np.array([[100.0, 0, 0], [101, 0, 0]])
+    exact = jax.jit(lambda positions: solve(specks, positions, SOUND).coefficients)(positions)
+    assert_close(solve(specks, positions, SOUND).coefficients, exact, 1e-4)
 
 
 def test_a_repeated_call_gets_its_own_program_once():

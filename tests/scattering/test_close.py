@@ -215,16 +215,20 @@ def test_the_estimate_sees_a_narrow_gap():
 
 
 @slow
-def test_derivatives_in_everything_for_upright_and_coaxial_bodies():
+@pytest.mark.parametrize("scene", ["two in a tower", "one over a floor"])
+def test_derivatives_in_everything_for_upright_and_coaxial_bodies(scene):
+    is_tower = scene == "two in a tower"
+
     def echo(numbers):
-        k, radius, height, density, *angles_and_shift = numbers
+        k, radius, height, density, index, *angles_and_shift = numbers
         angles, shift = jnp.array(angles_and_shift).reshape(2, 3)
         drops = scattering.fluid_body(k, Cylinder(radius, height), density, 0.8, lmax=3, close=True)
-        positions = jnp.stack([shift, np.array([0, 0, 0.5])])
+        positions = jnp.stack([shift, np.array([0, 0, 0.5])][: 1 + is_tower])
+        floor = None if is_tower else Substrate(index[None], top=-0.3, densities=[2.0])
         drops, wave = drops.rotate(JaxRotation.from_euler("xyz", angles)), PlaneWave([0.6, 0, -0.8])
-        return solve(drops, positions, wave, tol=1e-8).coefficients.sum().imag
+        return solve(drops, positions, wave, substrate=floor, tol=1e-8).coefficients.sum().imag
 
-    start = np.array([0.6, 0.3, 0.4, 1.5, *[0] * 6])
+    start = np.array([0.6, 0.3, 0.4, 1.5, 0.8, *[0] * 6])
     program = jax.jit(jax.value_and_grad(echo))
     step = 1e-3 * np.random.default_rng(0).normal(size=len(start))
     (ahead, _), (_, slope), (behind, _) = (program(start + each * step) for each in (1, 0, -1))
@@ -242,13 +246,20 @@ def test_the_velocity_is_the_slope_of_the_pressure_on_the_axis_too():
 
 
 @slow
-def test_second_derivatives_of_a_disc_that_rests_on_glass():
-    def absorption(radius, height):
+def test_second_derivatives_of_a_disc_that_rests_on_glass_and_a_masked_failure():
+    def absorption(radius, height, lift=0.0):
         disc = body(0.8, Cylinder(radius, height), SILICON)
-        places = jnp.array([[0, 0, height / 2]])
+        places = jnp.array([[0, 0, height / 2 + lift]])
         return solve(disc, places, DOWN, substrate=Substrate([1.45])).cross_sections().absorption
 
     assert_derivatives(absorption, 0.15, 0.1, tol=1e-3, step=5e-5)
+
+    def masked(radius):
+        values = jax.vmap(absorption, (None, None, 0))(radius, 0.1, jnp.array([0, -0.01]))
+        return jnp.where(jnp.isnan(values), 0, values).sum(), values
+
+    slope, values = jax.jit(jax.grad(masked, has_aux=True))(0.15)
+    np.testing.assert_allclose([slope, *values], [0.1047, 0.00188815, np.nan], 1e-2)
 
 
 @slow

@@ -16,7 +16,7 @@ import numpy as np
 
 from multipolax._base.constant_folding import MAX_CONSTANT_SIZE, split
 from multipolax._base.raising import is_raising, is_under_jit
-from multipolax._base.tracing import Parameters, Result, constant_array, is_traced
+from multipolax._base.tracing import Parameters, Result, constant_array, is_distributed, is_traced
 
 # After this many calls with the same shapes, a program is compiled again with full optimisation.
 QUICK_CALLS = 20
@@ -35,7 +35,7 @@ def _quick_options() -> dict[str, Any] | None:
         return None
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
     if jax.__version_info__ < (0, 11):  # later versions have only the slower code generator
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+        options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
@@ -45,11 +45,10 @@ def _has_small_arguments(*args: object) -> bool:
 
 def _is_plain(leaves: list) -> bool:
     """Whether no mesh, debugging mode or host callback needs an ordinary jitted call."""
-    modes = jax.config.values["jax_disable_jit"], is_raising()
-    if any(modes) or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    arrays = (each for each in leaves if isinstance(each, jax.Array) and not is_traced(each))
-    return all(len(each.sharding.device_set) == 1 for each in arrays)
+    is_debugging = jax.config.values["jax_disable_jit"] or is_raising()
+    return (
+        not is_debugging and jax.sharding.get_abstract_mesh().empty and not is_distributed(leaves)
+    )
 
 
 class _Compiled:
@@ -81,12 +80,12 @@ class _Folded(NamedTuple):
     constant_results: dict[int, int]
 
 
-class Program(Generic[Parameters, Result]):
+class Program(Generic[Result]):
     """A jitted function of positional arguments. See `program` for the options."""
 
     def __init__(
         self,
-        function: Callable[Parameters, Result],
+        function: Callable[..., Result],
         static: int,
         is_small: Callable[..., bool],
         padding: Padding | None,
@@ -98,7 +97,7 @@ class Program(Generic[Parameters, Result]):
         # For each jaxpr in JAX's own cache, and each choice of constant arguments.
         self._splits: WeakKeyDictionary[object, dict[tuple, _Folded]] = WeakKeyDictionary()
 
-    def __call__(self, *args: Parameters.args, **_: Parameters.kwargs) -> Result:
+    def __call__(self, *args: object) -> Result:
         leaves, structure = jax.tree.flatten(args[self._static :])
         if not _is_plain(leaves):
             return self._compiled.optimised(*args)
@@ -119,9 +118,9 @@ class Program(Generic[Parameters, Result]):
         traced = self._compiled.optimised.trace(*args)
         splits = self._splits.setdefault(traced.jaxpr.jaxpr, {})
         if is_constant not in splits:
-            constant_part, steps, remainder, results = split(traced.jaxpr, is_constant)
+            constant_part, steps, remainder, places = split(traced.jaxpr, is_constant)
             splits[is_constant] = _Folded(
-                _Compiled(constant_part), steps, jax.jit(remainder), results
+                _Compiled(constant_part), steps, jax.jit(remainder), places
             )
         folded = splits[is_constant]
         if folded.constant_steps < _MIN_FOLDED_STEPS and not self._keeps_constants:
@@ -147,7 +146,7 @@ def program(
     is_small: Callable[..., bool] = _has_small_arguments,
     padding: Padding | None = None,
     keeps_constants: bool = False,
-) -> Callable[[Callable[Parameters, Result]], Program[Parameters, Result]]:
+) -> Callable[[Callable[..., Result]], Program[Result]]:
     """Decorate a function in place of `jax.jit`.
 
     Args:

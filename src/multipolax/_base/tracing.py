@@ -26,9 +26,18 @@ def is_known(value: object) -> bool:
     return all(each.to_concrete_value() is not None for each in tracers)
 
 
+def is_distributed(value: object) -> bool:
+    """Whether any concrete leaf of a pytree lies on several devices."""
+    return any(
+        len(leaf.sharding.device_set) > 1
+        for leaf in jax.tree.leaves(value)
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    )
+
+
 def numpy_for(*values: object) -> ModuleType:
-    """JAX's for traced values. Known ones take NumPy, which compiles nothing."""
-    return jnp if is_traced(values) else np
+    """JAX's for traced or distributed values. Others take NumPy, which compiles nothing."""
+    return jnp if is_traced(values) or is_distributed(values) else np
 
 
 def on_host(value: Array) -> np.ndarray:
@@ -48,7 +57,7 @@ def constant_array(value: Array) -> jax.Array:
     if isinstance(value, jax.Array):
         return value
     with jax.core.eval_context():
-        return jax.device_put(value)
+        return jax.device_put(np.array(value))  # a copy, which its caller cannot change
 
 
 def call_now_if_concrete(function: Callable[..., Result], *operands: object) -> Result:

@@ -54,8 +54,9 @@ class Cluster:
 
     def with_active(self, active: Array | None) -> "Cluster":
         """With these particles active, in place of those that were."""
-        exponents, changes = self.exponents, ((self.active, -1), (active, 1))
-        for mask, sign in (each for each in changes if each[0] is not None):
-            shift = np.asarray(sign * _INACTIVE_EXPONENT, exponents.dtype)
-            exponents = exponents + shift * (mask == 0)[..., None]  # type: ignore[assignment,index]
+        exponents, shift = self.exponents, np.asarray(_INACTIVE_EXPONENT, self.exponents.dtype)
+        if self.active is not None:
+            exponents = exponents - shift * ~self.active[:, None]
+        if active is not None:
+            exponents = exponents + shift * ~active[:, None]
         return replace(self, exponents=exponents, active=active)

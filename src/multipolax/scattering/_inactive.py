@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._base.rounding import rounding_error
 from multipolax._base.tracing import is_traced, numpy_for, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax.scattering._media.protocol import Medium
@@ -56,13 +57,16 @@ def with_copies(positions: Array, particle: Particle, active: Array) -> tuple[Ar
     return displaced_copies(select(positions, numbers), particle.radius, active), particle
 
 
-def displaced_copies(positions: Array, radii: Array, active: Array) -> Array:
+def displaced_copies(positions: Array, radii: Array, active: Array) -> jax.Array:
     """The inactive ones go to the points of a square grid, within half a radius."""
-    side, numbers = isqrt(len(active)) + 1, np.arange(len(active))
-    steps = np.stack([numbers % side + 1, numbers // side, 0 * numbers], -1) / (3 * side)
-    radii = lax.stop_gradient(radii) if is_traced(radii) else np.asarray(radii)
-    offsets = steps.astype(positions.dtype) * radii[..., None]
-    return positions + numpy_for(offsets, active).where(active[:, None], 0, offsets)
+    numpy, side = numpy_for(positions, radii, active), isqrt(len(active)) + 1
+    rows, columns = np.divmod(np.arange(len(active)), side)
+    steps = np.stack([columns + 1, rows, 0 * rows], -1).astype(positions.dtype)
+    # Far from the origin, a step must still show in the coordinates.
+    least = rounding_error(positions) * numpy.abs(positions[:, :2]).max(-1)
+    offsets = steps * numpy.maximum(numpy.asarray(radii) / (3 * side), least)[:, None]
+    offsets = lax.stop_gradient(offsets) if is_traced(offsets) else offsets
+    return positions + numpy.where(active[:, None], 0, offsets)
 
 
 def harmless_if_none_active(
@@ -88,7 +92,7 @@ def harmless_if_none_active(
     return jnp.where(some, positions, lax.stop_gradient(place)), particle
 
 
-def radii_for_checks(radii: Array, active: Array) -> Array:
+def radii_for_checks(radii: Array, active: Array) -> jax.Array:
     """An inactive particle gets a negative radius, with which it overlaps nothing."""
     radii = on_host(radii)
     return numpy_for(radii, active).where(active, radii, -radii.max())

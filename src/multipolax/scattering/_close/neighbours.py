@@ -19,7 +19,7 @@ from multipolax.scattering._close.bodies import Bodies, rotated
 from multipolax.scattering._close.nearby import off_the_surface, weights_at
 from multipolax.scattering._close.surroundings import Surroundings
 from multipolax.scattering._currents.equations import MIRROR
-from multipolax.scattering._currents.operator import product
+from multipolax.scattering._currents.operator import product, product_in_parts
 
 # The weights take at most this share of the memory, and a gradient three times as much.
 _SHARE_OF_THE_MEMORY = 1 / 12
@@ -32,7 +32,8 @@ class Neighbours:
     around: Surroundings
     pairs: jax.Array  # [slot, target, source or image]
     count: jax.Array  # the slots in use
-    weights: jax.Array  # [slot, azimuth, node, potential or its gradient, μ, source's node]
+    # [slot, azimuth, real or imaginary, node, potential or its gradient, μ, source's node]
+    weights: jax.Array
     fits: jax.Array  # whether all near pairs have a slot
     is_crowded: jax.Array  # whether they are too many, whatever the memory
 
@@ -87,7 +88,8 @@ def _of_one_site(number: jax.Array, operands: tuple) -> jax.Array:
     @jax.checkpoint
     def along_a_meridian(points: jax.Array) -> jax.Array:
         points = off_the_surface(body.meridian, points)
-        return strength * weights_at(body, jnp.broadcast_to(body.k, len(points)), frame, points)
+        weights = strength * weights_at(body, jnp.broadcast_to(body.k, len(points)), frame, points)
+        return jnp.stack([weights.real, weights.imag])
 
     return among_zeros(lax.map(along_a_meridian, points)[None], slot[None], len(pairs))
 
@@ -100,7 +102,7 @@ def _of_one_pair(slot: jax.Array, operands: tuple[Neighbours, jax.Array]) -> jax
     )
     # The transpose of a gather adds in place, and that of a slice would copy all of the weights.
     weights = take(neighbours.weights, slot[None], 0)[0]
-    potentials = product("atdms,msfc->datfc", weights, sent)
+    potentials = jnp.moveaxis(product_in_parts("aytdms,msfc->aytdfc", weights, sent), 2, 0)
     fields = bodies.given.equation.field(bodies.k[source], 1, potentials)
     return among_zeros(fields[None], target[None], len(bodies))
 

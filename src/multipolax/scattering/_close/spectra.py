@@ -15,7 +15,7 @@ from multipolax.scattering._close.bodies import Bodies, rotated
 from multipolax.scattering._close.images import FLIP
 from multipolax.scattering._close.plane_waves import PlaneWaves, own_azimuths
 from multipolax.scattering._close.surroundings import Surroundings
-from multipolax.scattering._currents.operator import product
+from multipolax.scattering._currents.operator import product, product_in_parts
 from multipolax.scattering._layers.green import Green
 from multipolax.scattering._layers.response import Transfer
 from multipolax.scattering._layers.stack import Level, Stack
@@ -29,7 +29,8 @@ class Spectra:
     """The plane waves of each body's densities, about its centre."""
 
     bodies: Bodies
-    moments: jax.Array  # ∫ exp(iμφ − iK·r) about each node: [body, |q|, own azimuth, ±, μ, node]
+    # ∫ exp(iμφ − iK·r) about each node: [body, |q|, real or imaginary, own azimuth, ±, μ, node]
+    moments: jax.Array
     spread: jax.Array  # from those azimuths to all: [azimuth, own azimuth, μ or 1]
     fields: jax.Array  # of the opposite waves, [body, |q|, azimuth, ±, component, 2, 4]
     factors: jax.Array  # Weyl's, from a reaction with those to an amplitude: [body, |q|]
@@ -49,7 +50,8 @@ class Spectra:
             @jax.checkpoint
             def of_ring(directions: jax.Array) -> jax.Array:
                 phases = (directions[:, :, None, None] * body.k * points).sum(-1)
-                return bodies.integrated(jnp.exp(-1j * phases), azimuths)
+                moments = bodies.integrated(jnp.exp(-1j * phases), azimuths)
+                return jnp.stack([moments.real, moments.imag])
 
             moments = lax.map(of_ring, directions[:, ::step], batch_size=min(step, _RINGS))
             units = jnp.eye(3 if bodies.given.vector else 1)
@@ -63,10 +65,10 @@ class Spectra:
     def reactions(self, densities: jax.Array) -> jax.Array:
         """With the opposite waves: [body, |q|, azimuth, ±, component]."""
         if self.spread.shape[-1] == 1:
-            own = product("bqodmt,bmtfc->bqodfc", self.moments, densities)
+            own = product_in_parts("bqyodmt,bmtfc->bqyodfc", self.moments, densities)
             spectra = product("ao,bqodfc->bqadfc", self.spread[..., 0], own)
         else:
-            own = product("bqdmt,bmtfc->bqdmfc", self.moments[:, :, 0], densities)
+            own = product_in_parts("bqydmt,bmtfc->bqydmfc", self.moments[:, :, :, 0], densities)
             spectra = product("am,bqdmfc->bqadfc", self.spread[:, 0], own)
         return (self.fields * spectra[..., None, :, :]).sum((-2, -1))
 

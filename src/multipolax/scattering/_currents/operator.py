@@ -205,5 +205,17 @@ def product(subscripts: str, *operands: Array) -> jax.Array:
     return jnp.einsum(subscripts, *operands, precision="highest")
 
 
+def product_in_parts(subscripts: str, parts: jax.Array, right: jax.Array) -> jax.Array:
+    """`product` for a large complex array whose real and imaginary parts lie along its axis "y".
+
+    XLA's real matrix product is two to three times as fast as its complex one. The subscripts of
+    the result keep that axis, and list the large array's first, or XLA would transpose it.
+    """
+    operands, result = subscripts.split("->")
+    both = product(f"{operands}z->{result}z", parts, jnp.stack([right.real, right.imag], -1))
+    real, imag = jnp.unstack(both, axis=result.index("y"))
+    return lax.complex(real[..., 0] - imag[..., 1], real[..., 1] + imag[..., 0])
+
+
 def _real() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(float)

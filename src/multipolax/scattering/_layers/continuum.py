@@ -56,8 +56,8 @@ class Continuum(Spectrum):
         shape, count = pairs.squares.shape, pairs.squares.size
         listed = jax.tree.map(jnp.ravel, pairs)
 
-        def of_some(numbers: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.vmap(of_one_pair, (None, 0))(integrand, listed[numbers])
+        def of_some(numbers: jax.Array) -> list[jax.Array]:
+            return list(jax.vmap(of_one_pair, (None, 0))(integrand, listed[numbers]))
 
         if 0 < count <= _FEW_PAIRS:
             groups = np.minimum(np.arange(ceil_div(count, _GROUP) * _GROUP), count - 1)

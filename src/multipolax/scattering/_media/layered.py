@@ -105,7 +105,8 @@ class Layered(Medium):
         return self.stack.top
 
     def least_gap(self, positions: Array) -> float:
-        return call_now_if_concrete(gaps, *jax.tree.map(on_host, (self.stack, positions))).min()
+        known = jax.tree.map(on_host, (self.stack, positions))
+        return float(call_now_if_concrete(gaps, *known).min())
 
     def around(self, positions: jax.Array, k: jax.Array) -> tuple[Self, jax.Array]:
         hosts, top_k = Hosts.of(self.stack, positions[:, 2], k)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from multipolax._base.programs import Program, program
-from multipolax._base.tracing import Parameters, Result, constant_array
+from multipolax._base.tracing import Result, constant_array
 from multipolax._base.types import Array
 from multipolax.scattering._arrangements.tree import InTree
 from multipolax.scattering._inactive import displaced_copies, originals, select, select_particles
@@ -27,7 +27,7 @@ from multipolax.scattering._padding import (
 
 def observable(
     *, static: int = 0, by_particle: bool = False
-) -> Callable[[Callable[Parameters, Result]], Program[Parameters, Result]]:
+) -> Callable[[Callable[..., Result]], Program[Result]]:
     """`program` for a function whose first argument after the static ones is the solved cluster.
 
     With `by_particle`, its first result has an axis of particles after the illuminations.
@@ -51,9 +51,7 @@ def observable(
     return program(static=static, is_small=lambda *args: _is_small(args[static]), padding=padding)
 
 
-def field_observable(
-    *, static: int
-) -> Callable[[Callable[Parameters, Result]], Program[Parameters, Result]]:
+def field_observable(*, static: int) -> Callable[[Callable[..., Result]], Program[Result]]:
     """Likewise, for one that takes points next, and gives a field at them and one more result."""
 
     def is_small(state: SolvedCluster, points: int) -> bool:

@@ -254,13 +254,13 @@ class Solution:
             "Diffraction needs an incident flux: a real direction, a nonzero amplitude, and no "
             "loss in the medium that the wave comes from.",
         )
-        needed = on_host(self._per_illumination(needed))
+        highest = on_host(self._per_illumination(needed))
         validity.require(
-            needed <= max_order,
+            highest <= max_order,
             lambda _, needed: (
                 f"Orders up to {needed.max():.0f} propagate: raise max_order from {max_order}."
             ),
-            needed,
+            highest,
         )
         marked = (validity.mark(each, each.ndim - self.residual.ndim) for each in arrays)
         return Diffraction(listed_orders(max_order), *marked)

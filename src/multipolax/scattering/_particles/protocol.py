@@ -12,7 +12,7 @@ from jax import lax
 from multipolax._base.arrays import pad_last, power_of_two
 from multipolax._base.modes import modes
 from multipolax._base.record import pytree
-from multipolax._base.tracing import constant_array, is_traced
+from multipolax._base.tracing import constant_array, numpy_for
 from multipolax._base.types import Array, Shape
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._particles.interior import Interior
@@ -104,10 +104,10 @@ class Particle(ABC):
 
         The interior and the outline are always finite, and so are kept.
         """
-        k = k if jnp.iscomplexobj(self.k) else k.real
+        k = k if k is self.k or jnp.iscomplexobj(self.k) else k.real
         ones = jax.tree.map(lambda _: 1, self)
         kept = {"interior": self.interior, "outline": self.outline}
-        return replace(ones, values=jnp.zeros(()), k=k, radius=radius, **kept)  # type: ignore[arg-type]
+        return replace(ones, values=jnp.zeros(()), k=k, radius=radius, **kept)
 
     @classmethod
     def like(cls, other: "Particle", values: jax.Array) -> Self:
@@ -152,6 +152,4 @@ class Particle(ABC):
 def broadcast_batch(array: Array, batch: Shape, rank: int) -> jax.Array:
     """Give an array with `rank` axes of its own the whole batch shape. A constant stays one."""
     shape = batch + array.shape[array.ndim - rank :]
-    if is_traced(array):
-        return jnp.broadcast_to(array, shape)
-    return constant_array(array if shape == array.shape else np.broadcast_to(array, shape))
+    return constant_array(numpy_for(array).broadcast_to(array, shape))

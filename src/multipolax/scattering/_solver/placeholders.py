@@ -15,11 +15,15 @@ from jax import lax
 from multipolax._base.nans import substitute
 from multipolax._base.tracing import is_known, is_traced, on_host
 from multipolax._base.types import Array
+from multipolax._base.validity import is_finite
 from multipolax.scattering._arrangements.protocol import Arrangement
 from multipolax.scattering._arrangements.tree import InTree
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.protocol import Particle
+
+# The k·radius of a placeholder among concrete positions. It keeps them few wavelengths apart.
+_SIZE_IN_KEPT_GEOMETRY = 0.01
 
 
 class Replaced(NamedTuple):
@@ -27,6 +31,7 @@ class Replaced(NamedTuple):
 
     geometry: bool  # the arrangement and the medium
     particle: bool
+    k: bool  # the particle's
 
 
 def choose_placeholders(
@@ -37,20 +42,22 @@ def choose_placeholders(
     geometry_is_known = is_known((arrangement, medium))
     k, radii, values = map(on_host, (particle.k, particle.radius, particle.values))
 
-    if all(not is_traced(each) and np.isfinite(each).all() for each in (k, radii, values)):
+    if all(not is_traced(each) and is_finite(each).all() for each in (k, radii, values)):
         if geometry_is_known:
-            return Replaced(geometry=False, particle=False), radius
+            return Replaced(geometry=False, particle=False, k=False), radius
         if not isinstance(arrangement, InTree):  # which has its own places and k
-            return Replaced(geometry=True, particle=False), np.asarray(radii.max())
+            return Replaced(geometry=True, particle=False, k=False), np.asarray(
+                radii.max(), radius.dtype
+            )
 
     # Only a lattice and layers store a coupling that does not depend on the particles' sizes.
-    if geometry_is_known and not is_traced(k) and not isinstance(particle, CloseParticle):
+    if geometry_is_known and not isinstance(particle, CloseParticle):
         gap = medium.least_gap(arrangement.positions)
         if arrangement.periodic or np.isfinite(gap):
-            room = np.min([gap, arrangement.least_distance() / 2, 1 / np.abs(k).max()])
+            room = np.asarray(np.min([gap, arrangement.least_distance() / 2]), radius.dtype)
             if room > 0:
-                return Replaced(geometry=False, particle=True), radius * room.astype(radius.dtype)
-    return Replaced(geometry=True, particle=True), radius
+                return Replaced(geometry=False, particle=True, k=is_traced(k)), room
+    return Replaced(geometry=True, particle=True, k=True), radius
 
 
 def with_placeholders(
@@ -71,7 +78,7 @@ def with_placeholders(
             return given
         return substitute(given, valid, lax.stop_gradient(jnp.asarray(placeholder, given.dtype)))
 
-    k: Array = particle.k
+    k = _SIZE_IN_KEPT_GEOMETRY / radius if replaced.k else particle.k
     if replaced.geometry:
         places, k = arrangement.stand_in(radius)
         arrangement, medium = jax.tree.map(

@@ -16,9 +16,8 @@ from jax import lax
 
 from multipolax._base.arrays import matmul, power_of_two, take, times_real
 from multipolax._base.quantities import is_real
-from multipolax._base.rounding import accumulated_error
 from multipolax._base.tangents import derivative_of
-from multipolax.scattering._particles.shapes.protocol import Scatterer
+from multipolax.scattering._particles.shapes.protocol import Scatterer, rounding_of_entries
 
 # A may be this many times the estimated error, which it sums over a row and a column.
 _MARGIN = 2
@@ -47,8 +46,7 @@ def conserving_energy(
         jnp.abs(lax.stop_gradient(each) * unbalance[:, None] * unbalance).max()
         for each in (blocks, absorption)
     )
-    rounding = accumulated_error(size) * jnp.minimum(size, 1) ** 3
-    is_error = absorbed <= jnp.maximum(_MARGIN * error * plain, rounding)
+    is_error = absorbed <= jnp.maximum(_MARGIN * error * plain, rounding_of_entries(size))
     is_error &= is_real(jnp.stack([scatterer.k, *scatterer.filling])).all()
     # Otherwise A stays. It also holds the power beyond lmax, whose derivatives are then exact.
     matters = absorbed > jnp.finfo(size.dtype).eps ** 0.5 * plain * plain

@@ -98,11 +98,19 @@ def relative_errors(
     """
     plain, changes, size = lax.stop_gradient((plain, changes, size))
     errors, largest = jnp.abs(changes).reshape(len(changes), -1).max(-1), jnp.abs(plain).max()
-    opaque = jnp.minimum(size, 1) ** 3
-    rounding = accumulated_error(size) * opaque
+    rounding = rounding_of_entries(size)
     is_harmless = keeps_its_digits(largest, errors) | (largest <= rounding)
-    is_negligible = (errors <= least * opaque) | ((errors <= rounding) & is_harmless)
+    is_negligible = (errors <= least * _opaque_entries(size)) | ((errors <= rounding) & is_harmless)
     return jnp.where(is_negligible, 0, errors / jnp.where(largest > 0, largest, 1))
+
+
+def rounding_of_entries(size: jax.Array) -> jax.Array:
+    """The absolute rounding error of a computed T-matrix, for a body of size |k|·R."""
+    return accumulated_error(size) * _opaque_entries(size)
+
+
+def _opaque_entries(size: jax.Array) -> jax.Array:
+    return jnp.minimum(size, 1) ** 3
 
 
 def checked_lengths(validity: Validity, **lengths: ArrayLike) -> Array:
