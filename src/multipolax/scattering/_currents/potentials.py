@@ -200,7 +200,9 @@ class _GradedRule(NamedTuple):
         width = jnp.minimum(width, 1)
         cut = jnp.minimum(length, jnp.full_like(width, self.cut))
         u, steps = gauss_panel(self.mapped, 0, jnp.arcsinh(cut / width))
-        mapped = width[..., None] * jnp.sinh(u), width[..., None] * jnp.cosh(u) * steps
+        growth = jnp.expm1(u)  # XLA would compile three exponentials for sinh and cosh
+        sinh = (growth + growth / (growth + 1)) / 2
+        mapped = width[..., None] * sinh, width[..., None] * (growth + 1 - sinh) * steps
         nodes, weights = zip(mapped, gauss_panel(self.plain, cut, length), strict=True)
         return jnp.concatenate(nodes, -1), jnp.concatenate(weights, -1)
 
