@@ -15,6 +15,7 @@ import accuracy
 import jax
 import time_bodies
 import time_clusters
+import time_first_results
 import time_fmm
 import time_operators
 import time_surroundings
@@ -45,7 +46,7 @@ BENCHMARKS = {
         time_operators.roofline,
         time_operators.memory,
         time_clusters.solver_methods,
-        time_clusters.compilation,
+        time_first_results.first_results,
         time_clusters.sizes,
         time_clusters.grid_products,
         time_clusters.two_cores,

@@ -151,20 +151,6 @@ def grid_products():
         }
 
 
-def compilation():
-    """XLA's time goes with the number of its fused kernels, which is the less noisy figure."""
-    value = partial(extinction, lmax=4, method="iterative")
-    shifts = np.ones((4096, 81), complex), np.ones((4096, 3)), 1 + 0j
-    for case, function, arguments in (
-        ("translation, lmax 8", partial(helmholtz.translate, kind="SR"), shifts),
-        ("extinction of 30 spheres", value, [packing(30)]),
-        ("its gradient", jax.grad(value), [packing(30)]),
-    ):
-        compiled = Compiled(function, *arguments)
-        kernels = compiled.program.as_text().count(" fusion(")
-        yield {"case": case, "kernels": kernels, "compile": compiled.compile_time}
-
-
 def _on_cores(cores, devices):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     jax.config.update("jax_num_cpu_devices", devices)

@@ -30,7 +30,7 @@ Padding: TypeAlias = Callable[..., tuple[tuple, Callable]]
 
 
 def _quick_options() -> dict[str, Any] | None:
-    """They compile two to three times as fast, and run two to seven times as slowly."""
+    """With these a program compiles up to three times as fast, and runs a few times as slowly."""
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -133,6 +133,8 @@ class Program(Generic[Result]):
         with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):
             evaluate = part.quick if is_quick else part.optimised
             operands = [*leaves, *(evaluate(*given) if folded.constant_steps else ())]
+        if is_distributed(operands):  # A program for several hosts can hold no such constant.
+            return self._compiled.optimised(*args)
         results = folded.remainder(*operands)
         if self._keeps_constants:
             for number, place in folded.constant_results.items():

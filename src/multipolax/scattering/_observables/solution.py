@@ -287,10 +287,8 @@ class Solution:
 
     def _with_an_intensity(self) -> Validity:
         """The checks of a cross section."""
-        validity, incident = (
-            Validity(),
-            self._each(lambda each: illumination(each.wave, each.converged)),
-        )
+        validity = Validity()
+        incident = self._each(lambda each: illumination(each.wave, each.converged))
         if incident is None:
             raise ValueError(
                 "Cross sections need a PlaneWave or a GaussianBeam as the incident wave. Use "
@@ -322,7 +320,7 @@ class Solution:
         )
 
     def _per_illumination(self, of_cluster: Array) -> Array:
-        """It is traced if the solve was, so that what fails in it gives NaN."""
+        """With axes for the illuminations. If the solve was traced so is this, to fail as NaN."""
         known = jnp.copy(of_cluster) if is_traced(on_host(self.converged)) else on_host(of_cluster)
         return known[(..., *[None] * (self.residual.ndim - known.ndim))]
 
