@@ -150,7 +150,7 @@ def in_a_film(count):
 
 @slow
 @pytest.mark.parametrize("points", [16, 4], ids=["converged", "not converged"])
-def test_a_table_gives_the_integrals_of_its_pairs(monkeypatch, points):
+def test_a_table_gives_the_integrals_of_its_pairs(monkeypatch, request, points):
     """A mesh makes each product read the table. Four points leave its series far from converged."""
     positions, mesh = in_a_film(12), jax.sharding.Mesh(jax.devices()[:2], "all")
     film = Substrate([1.5, 0.8], [1.2], densities=[2.0, 0.7])
@@ -161,9 +161,9 @@ def test_a_table_gives_the_integrals_of_its_pairs(monkeypatch, points):
 
     expected = coefficients()
     monkeypatch.setattr(table, "_POINTS", points)
-    assert_close(
-        coefficients(mesh=jax.sharding.Mesh(mesh.devices, f"{points} points")), expected, 1e-8
-    )
+    jax.clear_caches()  # A traced series keeps the number of points that it was traced with.
+    request.addfinalizer(jax.clear_caches)
+    assert_close(coefficients(mesh=mesh), expected, 1e-8)
 
 
 @slow

@@ -6,7 +6,6 @@ across a call that is marked as not to be inlined.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -32,51 +31,41 @@ def unfused(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
       threads, which for a tile costs more than it gains, and stalls a second device.
     """
 
-    def on_squeezed(given: _Squeezed) -> _Squeezed:
-        args, kwargs = given.restored()
-        return _Squeezed.of(function(*args, **kwargs))
-
-    reused = jax.jit(on_squeezed)
-
     @wraps(function)
     def separate(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         if not on_cpu():
             return function(*args, **kwargs)
-        given = _Squeezed.of((args, kwargs))
-        # JAX's cache may keep only plain values. A function among the arguments may hold tracers.
-        if all(isinstance(each, tuple | int | str) for each in given.others):
-            result = reused(given)
-        else:
-            result = jax.jit(lambda arrays: on_squeezed(replace(given, arrays=arrays)))(
-                given.arrays
-            )
-        return set_xla_metadata(result, inlineable="false").restored()
+        outlines: list[tuple[list, PyTreeDef]] = []
+
+        def squeezed(operands: dict[int, jax.Array]) -> dict[int, jax.Array]:
+            given = _with_arrays(_outline((args, kwargs)), operands)
+            result = function(*given[0], **given[1])
+            outlines.append(_outline(result))
+            return _squeezed_arrays(result)
+
+        arrays = jax.jit(squeezed)(_squeezed_arrays((args, kwargs)))
+        return _with_arrays(outlines[0], set_xla_metadata(arrays, inlineable="false"))
 
     return separate
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Squeezed:
-    """A pytree without the axes of length 1, for which XLA would copy the argument of a call."""
+def _squeezed_arrays(tree: object) -> dict[int, jax.Array]:
+    """Axes of length 1 stay outside a call: XLA would copy an array only to reorder them."""
+    leaves = enumerate(jax.tree.leaves(tree))
+    return {at: leaf.squeeze() for at, leaf in leaves if isinstance(leaf, jax.Array)}
 
-    arrays: dict[int, jax.Array]  # by their place among its leaves
-    others: tuple = field(metadata={"static": True})  # its leaves, with shapes for the arrays
-    structure: PyTreeDef = field(metadata={"static": True})
 
-    @classmethod
-    def of(cls, tree: object) -> "_Squeezed":
-        leaves, structure = jax.tree.flatten(tree)
-        arrays = {at: each for at, each in enumerate(leaves) if isinstance(each, jax.Array)}
-        others = tuple(each.shape if at in arrays else each for at, each in enumerate(leaves))
-        return cls({at: each.squeeze() for at, each in arrays.items()}, others, structure)
+def _outline(tree: object) -> tuple[list, PyTreeDef]:
+    """Its leaves, with shapes in place of the arrays, so that no tracer outlives its trace."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves], structure
 
-    def restored(self) -> Any:
-        leaves = [
-            self.arrays[at].reshape(each) if at in self.arrays else each
-            for at, each in enumerate(self.others)
-        ]
-        return jax.tree.unflatten(self.structure, leaves)
+
+def _with_arrays(outline: tuple[list, PyTreeDef], arrays: dict[int, jax.Array]) -> Any:
+    """The tree of an outline, from its `_squeezed_arrays`."""
+    leaves, structure = outline
+    filled = [arrays[at].reshape(leaf) if at in arrays else leaf for at, leaf in enumerate(leaves)]
+    return jax.tree.unflatten(structure, filled)
 
 
 def computed_once(arrays: Arrays) -> Arrays:

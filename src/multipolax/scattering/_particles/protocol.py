@@ -100,14 +100,13 @@ class Particle(ABC):
         return replace(self, outline=self.outline.rotated(rotation))
 
     def stand_in(self, k: Array, radius: Array) -> Self:
-        """A transparent sphere, with leaves that broadcast to this one's.
-
-        The interior and the outline are always finite, and so are kept.
-        """
-        k = k if k is self.k or jnp.iscomplexobj(self.k) else k.real
-        ones = jax.tree.map(lambda _: 1, self)
-        kept = {"interior": self.interior, "outline": self.outline}
-        return replace(ones, values=jnp.zeros(()), k=k, radius=radius, **kept)
+        """A transparent sphere, with leaves that broadcast to this one's."""
+        ones, outline = jax.tree.map(lambda _: 1, self), Outline.upright(())
+        k, radius = jnp.asarray(k if jnp.iscomplexobj(self.k) else k.real), jnp.asarray(radius)
+        interior = replace(ones.interior, radii=radius, chiral_radius=radius, wall_radius=radius)
+        return replace(
+            ones, values=jnp.zeros(()), k=k, radius=radius, interior=interior, outline=outline
+        )
 
     @classmethod
     def like(cls, other: "Particle", values: jax.Array) -> Self:

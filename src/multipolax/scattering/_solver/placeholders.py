@@ -5,6 +5,7 @@ replaced comes to depend on the traced checks. So concrete input is kept where t
 be made to fit around it, and the stages that need only that input stay constant.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -30,8 +31,7 @@ class Replaced(NamedTuple):
     """Which parts of a problem get placeholders."""
 
     geometry: bool  # the arrangement and the medium
-    particle: bool
-    k: bool  # the particle's
+    particle: tuple[bool, ...]  # each of its leaves; empty if none does
 
 
 def choose_placeholders(
@@ -40,15 +40,11 @@ def choose_placeholders(
     """For checked input. The second result is the radius of the spheres that the geometry fits."""
     radius = np.ones((), arrangement.positions.dtype)
     geometry_is_known = is_known((arrangement, medium))
-    k, radii, values = map(on_host, (particle.k, particle.radius, particle.values))
-
-    if all(not is_traced(each) and is_finite(each).all() for each in (k, radii, values)):
+    if all(map(_is_finite_constant, (particle.k, particle.radius, particle.values))):
         if geometry_is_known:
-            return Replaced(geometry=False, particle=False, k=False), radius
+            return Replaced(False, ()), radius
         if not isinstance(arrangement, InTree):  # which has its own places and k
-            return Replaced(geometry=True, particle=False, k=False), np.asarray(
-                radii.max(), radius.dtype
-            )
+            return Replaced(True, ()), np.asarray(on_host(particle.radius).max(), radius.dtype)
 
     # Only a lattice and layers store a coupling that does not depend on the particles' sizes.
     if geometry_is_known and not isinstance(particle, CloseParticle):
@@ -56,8 +52,28 @@ def choose_placeholders(
         if arrangement.periodic or np.isfinite(gap):
             room = np.asarray(np.min([gap, arrangement.least_distance() / 2]), radius.dtype)
             if room > 0:
-                return Replaced(geometry=False, particle=True, k=is_traced(k)), room
-    return Replaced(geometry=True, particle=True, k=True), radius
+                return Replaced(False, _replaced_leaves(particle, may_keep_k=True)), room
+    return Replaced(True, _replaced_leaves(particle, may_keep_k=False)), radius
+
+
+def _is_finite_constant(leaf: Array) -> bool:
+    return not is_traced(known := on_host(leaf)) and bool(is_finite(known).all())
+
+
+def _replaced_leaves(particle: Particle, may_keep_k: bool) -> tuple[bool, ...]:
+    """A constant outline stays, and so do the constant zeros that rule out an inner field."""
+
+    def is_replaced(leaf: Array) -> bool:
+        return not _is_finite_constant(leaf)
+
+    marks = {
+        "k": not may_keep_k or is_replaced(particle.k),
+        "outline": jax.tree.map(is_replaced, particle.outline),
+        "interior": jax.tree.map(
+            lambda leaf: is_replaced(leaf) or bool(on_host(leaf).any()), particle.interior
+        ),
+    }
+    return tuple(jax.tree.leaves(replace(jax.tree.map(lambda _: True, particle), **marks)))
 
 
 def with_placeholders(
@@ -78,12 +94,18 @@ def with_placeholders(
             return given
         return substitute(given, valid, lax.stop_gradient(jnp.asarray(placeholder, given.dtype)))
 
-    k = _SIZE_IN_KEPT_GEOMETRY / radius if replaced.k else particle.k
+    k = _SIZE_IN_KEPT_GEOMETRY / radius
     if replaced.geometry:
         places, k = arrangement.stand_in(radius)
         arrangement, medium = jax.tree.map(
             where_valid, (arrangement, medium), (places, medium.stand_in(radius))
         )
     if replaced.particle:
-        particle = jax.tree.map(where_valid, particle, particle.stand_in(k, radius))
+        marks = jax.tree.unflatten(jax.tree.structure(particle), replaced.particle)
+        particle = jax.tree.map(
+            lambda is_replaced, given, other: where_valid(given, other) if is_replaced else given,
+            marks,
+            particle,
+            particle.stand_in(k, radius),
+        )
     return arrangement, medium, particle, valid
