@@ -126,7 +126,7 @@ def reciprocal(z: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def complex_sqrt(z: jax.Array) -> jax.Array:
-    """The principal root of z ≠ 0, in three kernels where XLA's takes eight."""
+    """The principal root of z ≠ 0, which compiles to fewer kernels than XLA's."""
     larger = jnp.sqrt((jnp.abs(z.real) + jnp.abs(z)) / 2)
     smaller, is_right = jnp.abs(z.imag) / (2 * larger), z.real >= 0
     imag = jnp.copysign(jnp.where(is_right, smaller, larger), z.imag)

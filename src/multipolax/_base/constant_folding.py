@@ -20,7 +20,7 @@ class Split(NamedTuple):
 
     constant_part: Callable[..., list]  # of the constant arguments
     constant_steps: int  # the number of operations in it
-    # Of all the arguments and then of the constant part's results. It gives all the results.
+    # A jitted function of all the arguments and then of the constant part's results.
     remainder: Callable[..., list]
     # For each result that is constant, its place among the arguments of the remainder.
     constant_results: dict[int, int]
@@ -64,7 +64,7 @@ def split(traced: ClosedJaxpr, is_constant: Sequence[bool]) -> Split:
     return Split(
         function_of(given, constant, passed),
         len(constant),
-        function_of(arguments, remaining, jaxpr.outvars),
+        jax.jit(function_of(arguments, remaining, jaxpr.outvars)),
         {
             number: places[result]
             for number, result in enumerate(jaxpr.outvars)

@@ -8,13 +8,13 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import partial, update_wrapper, wraps
-from typing import Any, Generic, NamedTuple, TypeAlias
+from typing import Any, Generic, TypeAlias
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
-from multipolax._base.constant_folding import MAX_CONSTANT_SIZE, split
+from multipolax._base.constant_folding import MAX_CONSTANT_SIZE, Split, split
 from multipolax._base.raising import is_raising, is_under_jit
 from multipolax._base.tracing import Parameters, Result, constant_array, is_distributed, is_traced
 
@@ -71,15 +71,6 @@ class _Compiled:
         return self._calls[key] > QUICK_CALLS
 
 
-class _Folded(NamedTuple):
-    """A `Split`, ready to be called."""
-
-    constant_part: _Compiled
-    constant_steps: int
-    remainder: Callable[..., list]
-    constant_results: dict[int, int]
-
-
 class Program(Generic[Result]):
     """A jitted function of positional arguments. See `program` for the options."""
 
@@ -95,7 +86,9 @@ class Program(Generic[Result]):
         self._compiled, self._static = _Compiled(function, static), static
         self._is_small, self._padding, self._keeps_constants = is_small, padding, keeps_constants
         # For each jaxpr in JAX's own cache, and each choice of constant arguments.
-        self._splits: WeakKeyDictionary[object, dict[tuple, _Folded]] = WeakKeyDictionary()
+        self._splits: WeakKeyDictionary[object, dict[tuple, tuple[Split, _Compiled]]] = (
+            WeakKeyDictionary()
+        )
 
     def __call__(self, *args: object) -> Result:
         leaves, structure = jax.tree.flatten(args[self._static :])
@@ -118,16 +111,13 @@ class Program(Generic[Result]):
         traced = self._compiled.optimised.trace(*args)
         splits = self._splits.setdefault(traced.jaxpr.jaxpr, {})
         if is_constant not in splits:
-            constant_part, steps, remainder, places = split(traced.jaxpr, is_constant)
-            splits[is_constant] = _Folded(
-                _Compiled(constant_part), steps, jax.jit(remainder), places
-            )
-        folded = splits[is_constant]
+            parts = split(traced.jaxpr, is_constant)
+            splits[is_constant] = parts, _Compiled(parts.constant_part)
+        folded, part = splits[is_constant]
         if folded.constant_steps < _MIN_FOLDED_STEPS and not self._keeps_constants:
             return self._compiled.optimised(*args)
 
         given = [each for each, constant in zip(leaves, is_constant, strict=True) if constant]
-        part = folded.constant_part
         is_quick = not part.is_repeated(()) and self._is_small(*args)
         # A constant on the way to a result may hold a NaN that a later step masks.
         with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):

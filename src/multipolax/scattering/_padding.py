@@ -1,6 +1,6 @@
 """Which problems count as small outside `jit`, and the standard sizes that they are padded to.
 
-The limits are those at which an optimised program runs for about half a second on one core.
+The limits are rough estimates of where an optimised program runs for half a second on one core.
 """
 
 from math import prod

@@ -34,7 +34,7 @@ from multipolax.scattering._sources.protocol import IncidentWave
 
 # The kinds of particle that are not coupled by their multipoles alone.
 SCHEMES: dict[type, Scheme] = {CloseParticle: ByCurrents()}
-# LU takes about 0.2 s for this many unknowns, which is the most that padding may cost.
+# Beyond this many unknowns, the LU of a padded problem would take tenths of a second.
 _MAX_PADDED_UNKNOWNS = 1200
 
 

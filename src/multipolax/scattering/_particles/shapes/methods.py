@@ -15,7 +15,7 @@ from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array
 from multipolax.scattering._particles.shapes.protocol import Method, Scatterer, Solved, Surface
 
-# Limits on bodies × orders × resolution², at which a method runs for about half a second.
+# Limits on bodies × orders × resolution², for an estimated half a second of running.
 _SMALL_IN_TURN, _SMALL_TOGETHER = 5e3, 2e5
 
 
