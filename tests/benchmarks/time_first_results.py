@@ -53,8 +53,8 @@ def _jitted_gradient(function, argument):
 
 # Each case lists its calls, of which the last one is timed.
 CASES = {
-    "without `jit`: three spheres": lambda: [lambda: _extinction(_row(3))],
-    "then four": lambda: [lambda count=count: _extinction(_row(count)) for count in (3, 4)],
+    "without `jit`: four spheres": lambda: [lambda: _extinction(_row(4))],
+    "then five": lambda: [lambda count=count: _extinction(_row(count)) for count in (4, 5)],
     "without `jit`: three spheres on glass": lambda: [lambda: _extinction(_row(3), GLASS)],
     "gradient of a translation, lmax 8": lambda: [_jitted_gradient(_translated, np.ones(3))],
     "gradient in the positions of 100 spheres": lambda: [
