@@ -1,9 +1,12 @@
 """What is compiled, and when: constants under `jit`, padding outside it, and the cache on disk."""
 
+import dataclasses
 import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from inspect import isabstract
+from itertools import combinations
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +16,7 @@ import pytest
 import multipolax as mx
 from multipolax import scattering
 from multipolax._base.programs import QUICK_CALLS, program
+from multipolax._base.record import unchecked
 from multipolax.scattering import Lattice, PlaneWave, Substrate, solve
 from support import assert_close, packing
 
@@ -194,3 +198,24 @@ def test_configure_refuses_bad_input_and_survives_an_unusable_home(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", __file__)
     with pytest.warns(RuntimeWarning, match="will not be kept"):
         mx.configure()
+
+
+def test_no_two_classes_have_equal_tree_structures():
+    """`jit` finds its programs by that equality, and would run those of one class on the other."""
+    classes = {
+        each
+        for name, module in list(sys.modules.items())
+        if name.startswith("multipolax.")
+        for each in vars(module).values()
+        if isinstance(each, type) and dataclasses.is_dataclass(each) and not isabstract(each)
+    }
+    instances = [
+        unchecked(each, **{field.name: 0 for field in dataclasses.fields(each)}) for each in classes
+    ]
+    structures = [
+        jax.tree.structure(each) for each in instances if not jax.tree_util.all_leaves([each])
+    ]
+    assert {"IncidentFromPoint", "IncidentPlaneWave"} <= {
+        each.node_data()[0].__name__ for each in structures
+    }
+    assert [pair for pair in combinations(structures, 2) if pair[0] == pair[1]] == []

@@ -1,8 +1,8 @@
 """Immutable pytrees: `pytree` for the package's own classes, and `record` for the public ones."""
 
 import inspect
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -19,9 +19,18 @@ def static() -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: Class) -> Class:
-    """Make a class a frozen dataclass whose fields JAX traces."""
-    jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
-    return serializable(cls)
+    """Make a class a frozen dataclass whose fields JAX traces.
+
+    It does not use `jax.tree_util.register_dataclass`. In JAX 0.10 and 0.12 the tree structures of
+    two such classes compare equal if they have as many fields and equal static ones. When their
+    hashes collide, which is rare and differs between processes, `jit` then runs the program of one
+    class on the other: a dipole would be solved as a plane wave.
+    """
+    all_fields = fields(dataclass(frozen=True, eq=False)(cls))
+    static_names = tuple(each.name for each in all_fields if each.metadata.get("static"))
+    traced_names = tuple(each.name for each in all_fields if each.name not in static_names)
+    _register(cls, traced_names, static_names)
+    return cls
 
 
 def record(cls: Class) -> Class:
@@ -33,18 +42,9 @@ def record(cls: Class) -> Class:
     """
     names, children_of = tuple(inspect.get_annotations(cls)), getattr(cls, "_children", vars)
 
-    def flatten(instance: object) -> tuple[list, tuple]:
-        children = children_of(instance)
-        return [(jax.tree_util.GetAttrKey(name), children[name]) for name in names], ()
-
     def register(kind: type) -> None:
         """Subclasses are pytrees too."""
-
-        def unflatten(_: tuple, children: Iterable) -> object:
-            return unchecked(kind, **dict(zip(names, children, strict=True)))
-
-        jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
-        serializable(kind)
+        _register(kind, names, children_of=children_of)
 
     register(cls)
     methods = {
@@ -56,6 +56,29 @@ def record(cls: Class) -> Class:
         if name not in vars(cls):
             setattr(cls, name, method)
     return cls
+
+
+def _register(
+    cls: type,
+    traced_names: tuple[str, ...],
+    static_names: tuple[str, ...] = (),
+    children_of: Callable[[Any], Mapping[str, object]] = vars,
+) -> None:
+    keys, names = tuple(map(jax.tree_util.GetAttrKey, traced_names)), traced_names + static_names
+
+    def flatten(instance: object) -> tuple[list, tuple]:
+        values = children_of(instance)
+        return [values[name] for name in traced_names], tuple(values[name] for name in static_names)
+
+    def flatten_with_keys(instance: object) -> tuple[list, tuple]:
+        children, static_values = flatten(instance)
+        return list(zip(keys, children, strict=True)), static_values
+
+    def unflatten(static_values: tuple, children: Iterable) -> object:
+        return unchecked(cls, **dict(zip(names, (*children, *static_values), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    serializable(cls)
 
 
 def set_fields(instance: object, **fields: object) -> None:
