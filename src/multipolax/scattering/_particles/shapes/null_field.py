@@ -6,8 +6,6 @@ when kR is small: j_l is divided by (kR)^l/(2l+1)!!, and h_l by −(2l−1)!!/(k
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import replace
 from math import ceil
 from typing import ClassVar, NamedTuple
 
@@ -43,14 +41,26 @@ class NullField(NamedTuple):
     regular: jax.Array  # Rg Q, with the rows up to lmax only
     degrees: np.ndarray  # of the waves of a block
 
+    def without_derivative(self) -> "NullField":
+        return NullField(*lax.stop_gradient((self.outgoing, self.regular)), self.degrees)
+
+
+class QuadratureCheck(NamedTuple):
+    """The integrals are repeated at a low working degree, on the nodes for a higher degree."""
+
+    working_degree: int
+    degree_of_nodes: int
+
 
 @pytree
 class NullFieldSurface(Surface):
     spare_degrees: ClassVar[int]  # those beyond lmax at which the method works by default
 
     @abstractmethod
-    def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
-        """For one shape, with the waves scaled by a radius, and nodes for the degree `sampling`."""
+    def null_fields(
+        self, scatterer: Scatterer, radius: jax.Array, check: QuadratureCheck
+    ) -> tuple[NullField, NullField]:
+        """The matrices of one shape, and those of the check, with the waves scaled by a radius."""
 
     @abstractmethod
     def reciprocal(self, blocks: jax.Array, vector: bool) -> jax.Array:
@@ -68,22 +78,28 @@ class NullFieldSurface(Surface):
 
 
 def by_null_field(surface: NullFieldSurface, scatterer: Scatterer) -> Solved:
-    return solved_null_field(surface, scatterer, surface.null_field, checks_quadrature=True)
+    # The error of the quadrature is the shape's, and shows at a low working degree too.
+    low = min(scatterer.lmax + _DEGREES_FOR_THE_QUADRATURE, scatterer.resolution)
+    check = QuadratureCheck(low, ceil(_MORE_NODES * scatterer.resolution))
+    radius = lax.stop_gradient(surface.radius())
+    return solved_null_field(
+        surface, scatterer, radius, *surface.null_fields(scatterer, radius, check)
+    )
 
 
 def solved_null_field(
     surface: NullFieldSurface,
     scatterer: Scatterer,
-    integrals: Callable[[Scatterer, jax.Array, int], NullField],
-    checks_quadrature: bool,
+    radius: jax.Array,
+    system: NullField,
+    resampled: NullField | None,
 ) -> Solved:
-    """By integrals such as `NullFieldSurface.null_field`. It has up to three errors.
+    """The T-matrix from matrices whose waves are scaled by this radius, and its estimated error.
 
-    They are the change from a coarser working degree, the change from a finer quadrature, and the
-    failure of reciprocity, which shows the rounding too.
+    That is the largest of three: the change from a coarser working degree, the change to the finer
+    quadrature of `resampled`, and the failure of reciprocity, which shows the rounding too.
     """
-    lmax, radius = scatterer.lmax, lax.stop_gradient(surface.radius())
-    system, x = integrals(scatterer, radius, scatterer.resolution), scatterer.k * radius
+    lmax, x = scatterer.lmax, scatterer.k * radius
     kept = system.regular.shape[1]
     degrees = system.degrees[:kept]
 
@@ -103,17 +119,11 @@ def solved_null_field(
         return take(of_row, degrees)[:, None] * ratio * take(of_column, degrees)
 
     fine = blocks(scatterer.resolution, system)
-    frozen = system._replace(
-        outgoing=lax.stop_gradient(system.outgoing), regular=lax.stop_gradient(system.regular)
-    )
+    frozen = system.without_derivative()
     changes = [fine - blocks(max(scatterer.resolution - COARSER_BY, lmax), frozen)]
-    if checks_quadrature:  # Its error is the shape's, and shows at a low working degree too.
-        low = min(lmax + _DEGREES_FOR_THE_QUADRATURE, scatterer.resolution)
-        denser = lax.stop_gradient(replace(scatterer, resolution=low))
-        resampled = lax.stop_gradient(surface).null_field(
-            denser, radius, ceil(_MORE_NODES * scatterer.resolution)
-        )
-        changes.append(blocks(low, frozen) - blocks(low, resampled))
+    if resampled is not None:
+        low = resampled.degrees[-1]
+        changes.append(blocks(low, frozen) - blocks(low, resampled.without_derivative()))
     unbalance = take(power_of_two(-exponents), degrees)
     plain, *changes = (
         lax.stop_gradient(each) * unbalance[:, None] * unbalance for each in (fine, *changes)

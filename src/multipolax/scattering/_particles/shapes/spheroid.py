@@ -21,6 +21,7 @@ from multipolax.scattering._particles.shapes.null_field import (
     COARSER_BY,
     NullField,
     NullFieldSurface,
+    QuadratureCheck,
     by_null_field,
     solved_null_field,
 )
@@ -31,7 +32,7 @@ from multipolax.scattering._particles.shapes.protocol import (
     Surface,
     checked_lengths,
 )
-from multipolax.scattering._particles.shapes.revolution import null_field_of_spheroid
+from multipolax.scattering._particles.shapes.revolution import null_fields_of_spheroid
 from multipolax.scattering._particles.shapes.separable import separable_null_field
 from multipolax.scattering._particles.shapes.surface_integral import (
     BY_CURRENTS,
@@ -98,9 +99,15 @@ class SpheroidSurface(NullFieldSurface, SurfaceOfRevolution):
         }
         return [method for method in wanted if wanted[method]]
 
-    def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
-        nodes = Nodes.of(sampling + _SPARE_NODES, *self.sizes / radius)
-        return null_field_of_spheroid(scatterer, scatterer.k * radius, nodes)
+    def null_fields(
+        self, scatterer: Scatterer, radius: jax.Array, check: QuadratureCheck
+    ) -> tuple[NullField, NullField]:
+        axes = self.sizes / radius
+        nodes = Nodes.of(scatterer.resolution + _SPARE_NODES, *axes)
+        denser = Nodes.of(check.degree_of_nodes + _SPARE_NODES, *lax.stop_gradient(axes))
+        return null_fields_of_spheroid(
+            scatterer, scatterer.k * radius, nodes, check.working_degree, denser
+        )
 
     def reciprocal(self, blocks: jax.Array, vector: bool) -> jax.Array:
         """With the mirror image of −m, that is the transpose, but for the sign between M and N."""
@@ -113,14 +120,12 @@ class SpheroidSurface(NullFieldSurface, SurfaceOfRevolution):
 
 def _at_a_low_degree(surface: SpheroidSurface, scatterer: Scatterer) -> Solved:
     """It serves a round body whose series has converged at about lmax."""
-
-    def integrals(scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
-        nodes = Nodes.of(sampling + _SPARE_NODES_IF_ROUND, *surface.sizes / radius)
-        return separable_null_field(scatterer, scatterer.k * radius, nodes)
-
     low = replace(scatterer, resolution=_low_degree(scatterer))
-    solved = solved_null_field(surface, low, integrals, checks_quadrature=False)
-    size = jnp.minimum(jnp.abs(scatterer.k) * surface.radius(), 1)  # a small body cancels more
+    radius = lax.stop_gradient(surface.radius())
+    nodes = Nodes.of(low.resolution + _SPARE_NODES_IF_ROUND, *surface.sizes / radius)
+    system = separable_null_field(low, scatterer.k * radius, nodes)
+    solved = solved_null_field(surface, low, radius, system, resampled=None)
+    size = jnp.minimum(jnp.abs(scatterer.k) * radius, 1)  # a small body cancels more
     rounding = lax.stop_gradient(_rounding(surface.sizes, scatterer) / size)
     return solved._replace(error=jnp.maximum(solved.error, rounding))
 

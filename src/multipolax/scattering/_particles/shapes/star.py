@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from math import isqrt
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from multipolax._base import arguments
 from multipolax._base.arrays import take
@@ -23,6 +25,7 @@ from multipolax.scattering._particles.dense import DenseParticle
 from multipolax.scattering._particles.shapes.null_field import (
     NullField,
     NullFieldSurface,
+    QuadratureCheck,
     by_null_field,
 )
 from multipolax.scattering._particles.shapes.protocol import (
@@ -74,7 +77,17 @@ class StarSurface(NullFieldSurface):
     def methods(self, scatterer: Scatterer, tol: Array) -> list[Method]:
         return [Method(by_null_field, in_turn=False)]
 
-    def null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
+    def null_fields(
+        self, scatterer: Scatterer, radius: jax.Array, check: QuadratureCheck
+    ) -> tuple[NullField, NullField]:
+        fixed, low = lax.stop_gradient((self, replace(scatterer, resolution=check.working_degree)))
+        return (
+            self._null_field(scatterer, radius, scatterer.resolution),
+            fixed._null_field(low, radius, check.degree_of_nodes),
+        )
+
+    def _null_field(self, scatterer: Scatterer, radius: jax.Array, sampling: int) -> NullField:
+        """On nodes for the degree `sampling`."""
         top, vector, x = scatterer.resolution, scatterer.vector, scatterer.k * radius
         rings = sampling + degree_of(self.sizes) + _SPARE_RINGS
         scatterer.require_room(_COPIES * (1 + vector) * (top * rings) ** 2)
