@@ -1,6 +1,11 @@
 """The amplitudes of the plane waves that close bodies send, and what a stack makes of them.
 
 They are [|q| or order, azimuth, down or up, component].
+
+A body is symmetric under r → −r. So the moments M(K) = ∫ exp(iμφ − iK·r) dφ about its nodes obey
+M(−K, lower half) = (−1)^μ M(K, upper half). With E and O the sums of moments times densities over
+their even and their odd parts, the wave K has the spectrum E + O, and the wave −K has E − O. Only
+the waves that go down therefore need moments, and each sum runs over half of the nodes.
 """
 
 from typing import Self, cast
@@ -10,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from multipolax._base.modes import alternating_sign
 from multipolax._base.record import pytree
 from multipolax.scattering._close.bodies import Bodies, rotated
 from multipolax.scattering._close.images import FLIP
@@ -29,7 +35,7 @@ class Spectra:
     """The plane waves of each body's densities, about its centre."""
 
     bodies: Bodies
-    # ∫ exp(iμφ − iK·r) about each node: [body, |q|, real or imaginary, own azimuth, ±, μ, node]
+    # Of the waves that go down: [body, even or odd, |q|, real or imaginary, own azimuth, μ, node]
     moments: jax.Array
     spread: jax.Array  # from those azimuths to all: [azimuth, own azimuth, μ or 1]
     fields: jax.Array  # of the opposite waves, [body, |q|, azimuth, ±, component, 2, 4]
@@ -49,33 +55,43 @@ class Spectra:
 
             @jax.checkpoint
             def of_ring(directions: jax.Array) -> jax.Array:
-                phases = (directions[:, :, None, None] * body.k * points).sum(-1)
-                moments = bodies.integrated(jnp.exp(-1j * phases), azimuths)
-                return jnp.stack([moments.real, moments.imag])
+                phases = (directions[:, None, None] * body.k * points).sum(-1)
+                moments = _even_and_odd(bodies.integrated(jnp.exp(-1j * phases) / 2, azimuths))
+                return jnp.stack([moments.real, moments.imag], 1)
 
-            moments = lax.map(of_ring, directions[:, ::step], batch_size=min(step, _RINGS))
+            moments = lax.map(of_ring, directions[:, ::step, 0], batch_size=min(step, _RINGS))
             units = jnp.eye(3 if bodies.given.vector else 1)
             fields = equation.as_field(*equation.plane_wave(-directions[..., None, :], units))
             factors = equation.emission * around.k * body.k / (8 * np.pi**2 * w)
-            return moments, rotated(body.orientation.T, fields), factors
+            return moments.swapaxes(0, 1), rotated(body.orientation.T, fields), factors
 
         moments, fields, factors = lax.map(of_body, (bodies, around.images.layers))
         return cls(bodies, moments, jnp.asarray(spread, complex), fields, factors)
 
     def reactions(self, densities: jax.Array) -> jax.Array:
         """With the opposite waves: [body, |q|, azimuth, ±, component]."""
+        parts = _even_and_odd(jnp.moveaxis(densities, (1, 2), (-2, -1)))
         if self.spread.shape[-1] == 1:
-            own = product_in_parts("bqyodmt,bmtfc->bqyodfc", self.moments, densities)
-            spectra = product("ao,bqodfc->bqadfc", self.spread[..., 0], own)
+            own = product_in_parts("bpqyomt,pbfcmt->bpqyofc", self.moments, parts)
+            even, odd = product("ao,bpqofc->pbqafc", self.spread[..., 0], own)
         else:
-            own = product_in_parts("bqydmt,bmtfc->bqydmfc", self.moments[:, :, :, 0], densities)
-            spectra = product("am,bqdmfc->bqadfc", self.spread[:, 0], own)
+            own = product_in_parts("bpqymt,pbfcmt->bpqymfc", self.moments[..., 0, :, :], parts)
+            even, odd = product("am,bpqmfc->pbqafc", self.spread[:, 0], own)
+        spectra = jnp.stack([even + odd, jnp.roll(even - odd, len(self.spread) // 2, 2)], 3)
         return (self.fields * spectra[..., None, :, :]).sum((-2, -1))
 
     def amplitudes(self, densities: jax.Array) -> jax.Array:
         """Those of the waves that go up are mirrored, as a `Green` takes them."""
         amplitudes = self.reactions(densities) * self.factors[..., None, None, None]
         return amplitudes * np.stack([abs(FLIP), FLIP])[:, : amplitudes.shape[-1]]
+
+
+def _even_and_odd(values: jax.Array) -> jax.Array:
+    """From (..., μ, node) to (2, ..., μ, node of the upper half): upper ± (−1)^μ lower."""
+    upper, lower = jnp.split(values, 2, -1)
+    harmonics = np.arange(values.shape[-2]) - values.shape[-2] // 2
+    inverted = lower * alternating_sign(harmonics).astype(np.int8)[:, None]
+    return jnp.stack([upper + inverted, upper - inverted])
 
 
 def _own_to_all_azimuths(around: Surroundings, count: int) -> tuple[int, np.ndarray]:
