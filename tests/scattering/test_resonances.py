@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from multipolax import scattering
 from multipolax.scattering import Lattice, PlaneWave, Substrate, resonances, solve
+from multipolax.scattering._close import trust
 from support import assert_close, assert_derivatives
 
 slow = pytest.mark.slow
@@ -219,3 +220,22 @@ def test_multipoles_are_mies_about_a_sphere_and_sum_to_the_whole(light):
     assert_close(solve(ball, centres[:1], wave).multipoles(3, origin=centres[0]), expected)
     pair = solve(ball, centres, wave)
     assert_close(pair.multipoles(16).sum(), pair.cross_sections().scattering, 1e-10)
+
+
+def test_the_error_of_close_bodies_is_bounded_on_the_large_circle_only():
+    """This model of their error grows beside the pole, as the estimate of a solve does."""
+
+    def response_with(error_on_the_circle):
+        @jax.jit  # whose cached trace must not keep the bound of an earlier search
+        def response(k):
+            error = error_on_the_circle / abs(k - 0.1)
+            return jnp.where(trust.is_trusted(error, trust.bound()), 1 / (k - 0.1), np.nan)
+
+        return response
+
+    fine, coarse = response_with(5e-3), response_with(2e-2)
+    assert np.isnan(fine(0.11 + 0j))
+    assert_close(resonances(fine, 0, 1.0).k, [0.1], 1e-10)
+    assert_close(jax.jit(lambda: resonances(fine, 0, 1.0, count=1).k)(), [0.1], 1e-10)
+    with pytest.raises(ValueError, match="not finite"):
+        resonances(coarse, 0, 1.0)

@@ -115,7 +115,7 @@ def _too_coarse(at: Shape, errors: np.ndarray) -> str:
         return loss_of_digits("field of the close bodies", errors)
     return (
         f"The coupling of the close bodies is off by about {errors[at]:.1%}, and must be within "
-        f"{trust.bound():.0%}. Raise their lmax, which sets the detail around a body's axis, or "
+        f"{trust.MAX_ERROR:.0%}. Raise their lmax, which sets the detail around a body's axis, or "
         "their resolution, which sets that along it; or widen the narrowest gap. A body whose "
         "material is within about 1% of its host's cannot be solved with close=True."
     )

@@ -7,27 +7,51 @@ radius. It waives the bound on the small circles where it polishes.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 import jax
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, subjaxprs
 
+from multipolax._base.types import Array
+
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr
 
-_BOUND = 1e-2
-# A context of JAX's own, so that a jitted function is traced again within it.
-beside_a_pole = jax.make_user_context(False)
+MAX_ERROR = 1e-2
 _NAME = "error_of_close_bodies"
 
 
-def bound() -> float:
-    return float("inf") if beside_a_pole.value else _BOUND
+@dataclass(eq=False)
+class _Bound:
+    """It may hold a tracer. Each is a new key in JAX's caches, so none reaches a later trace."""
+
+    value: Array | float
 
 
-def is_trusted(error: jax.Array) -> jax.Array:
-    return checkpoint_name(error, _NAME) <= bound()
+_bound = jax.make_user_context(_Bound(MAX_ERROR))
+
+
+@contextmanager
+def bounded_by(value: Array | float) -> Iterator[None]:
+    """Let the solves within take another bound. If that is traced, one program serves any."""
+    given = _Bound(value)
+    try:
+        with _bound(given):
+            yield
+    finally:
+        given.value = MAX_ERROR  # the caches keep their key, and must not keep the tracer
+
+
+def bound() -> Array | float:
+    return _bound.value.value
+
+
+def is_trusted(error: jax.Array, bound: Array | float) -> jax.Array:
+    return checkpoint_name(error, _NAME) <= bound
 
 
 def has_close_bodies(program: ClosedJaxpr | Jaxpr) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from copy import copy
 from typing import NamedTuple
 
 import jax
@@ -42,23 +42,32 @@ class Response:
             )
         self.shape: Shape = result.shape
         self.has_close_bodies = trust.has_close_bodies(traced)
-        self._function = function
-        self._at = jax.jit(lambda closure, k: converted(k, *closure).ravel())
+        self._function, self._bound = function, np.asarray(trust.MAX_ERROR, k.real.dtype)
 
-    @cached_property
+        def bounded(k: jax.Array, bound: jax.Array) -> jax.Array:
+            with trust.bounded_by(bound):
+                return jnp.asarray(function(k))
+
+        if self.has_close_bodies:  # then one program serves with the bound and without
+            with_bound, self._closure = jax.closure_convert(bounded, k, self._bound)
+            self._at = jax.jit(lambda closure, k, bound: with_bound(k, bound, *closure).ravel())
+        else:
+            self._at = jax.jit(lambda closure, k, _: converted(k, *closure).ravel())
+
+    @property
     def beside_a_pole(self) -> Response:
-        if not self.has_close_bodies:
-            return self
-        with trust.beside_a_pole(True):
-            return Response(self._function)
+        """Without the bound on the error of close bodies."""
+        unbounded = copy(self)
+        unbounded._bound = np.full_like(self._bound, np.inf)
+        return unbounded
 
     def __call__(self, k: Array, differentiable: bool) -> jax.Array:
         """[k, component]. One k at a time is in memory."""
         closure = self._closure if differentiable else lax.stop_gradient(self._closure)
         k = jnp.asarray(k, complex)
         if is_known((closure, k)):
-            return jnp.stack([self._at(closure, each) for each in np.asarray(k)])
-        return lax.map(lambda each: self._at(closure, each), k)
+            return jnp.stack([self._at(closure, each, self._bound) for each in np.asarray(k)])
+        return lax.map(lambda each: self._at(closure, each, self._bound), k)
 
     def require_finite(self, validity: Validity, k: Array, is_finite: Array) -> None:
         """Demand that the response was finite at each k, with its own error if it has one."""

@@ -120,7 +120,7 @@ class ByCurrents(Scheme):
             **vars(scene),
             exciting=jnp.zeros_like(scattered[0]),
             scattered=scattered[0],
-            converged=report.converged & is_trusted(error),
+            converged=report.converged & is_trusted(error, goal.max_error),
             accuracy=accuracy,
             reactions=reactions[0],
             currents=currents[0],

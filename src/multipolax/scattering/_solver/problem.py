@@ -84,16 +84,19 @@ def _padded(options: Options, problem: Problem, *limits: Array) -> tuple[tuple, 
 
 
 @program(static=1, is_small=_is_small, padding=_padded, keeps_constants=True)
-def solved(options: Options, problem: Problem, tol: jax.Array, max_steps: jax.Array) -> Solution:
-    """All illuminations share one W, unless they reach a lattice from several directions."""
-    problem, tol, max_steps = varying_alike((problem, tol, max_steps))
+def solved(options: Options, problem: Problem, *limits: jax.Array) -> Solution:
+    """All illuminations share one W, unless they reach a lattice from several directions.
+
+    The limits are `tol`, `max_steps` and `max_error` of a `Goal`.
+    """
+    problem, limits = varying_alike((problem, limits))
 
     def solve(wave: IncidentWave, valid: Array, guess: tuple | None) -> Solution:
         some = problem._replace(wave=wave, wave_is_valid=valid, guess=guess)
-        return _with_one_coupling(options, some, tol, max_steps)
+        return _with_one_coupling(options, some, *limits)
 
     if not (problem.arrangement.periodic and problem.wave.has_several_directions):
-        return _with_one_coupling(options, problem, tol, max_steps)
+        return _with_one_coupling(options, problem, *limits)
     batch = problem.wave.batch_shape
     for _ in batch:
         solve = jax.vmap(solve)
@@ -104,10 +107,10 @@ def solved(options: Options, problem: Problem, tol: jax.Array, max_steps: jax.Ar
 
 
 def _with_one_coupling(
-    options: Options, problem: Problem, tol: jax.Array, max_steps: jax.Array
+    options: Options, problem: Problem, tol: jax.Array, max_steps: jax.Array, max_error: jax.Array
 ) -> Solution:
     scene, valid = _scene_of(options, problem)
-    goal = Goal(options.solver, tol, max_steps, problem.guess)
+    goal = Goal(options.solver, tol, max_steps, max_error, problem.guess)
     return scheme_of(problem.particle).solved(scene, valid, problem.wave_is_valid, goal)
 
 

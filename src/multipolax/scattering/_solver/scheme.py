@@ -28,6 +28,7 @@ class Goal(NamedTuple):
     solver: type[Solver]
     tol: jax.Array
     max_steps: jax.Array
+    max_error: jax.Array  # the bound on the estimated error of close bodies
     guess: tuple[jax.Array, jax.Array] | None  # an exciting field, and its exponents
 
     def solver_of(self, system: System, cluster: Cluster, is_coupled: bool) -> Solver:

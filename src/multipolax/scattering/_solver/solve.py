@@ -25,6 +25,7 @@ from multipolax.scattering._arrangements.grid import Grid
 from multipolax.scattering._arrangements.kinds import checked_arrangement
 from multipolax.scattering._arrangements.lattice import Lattice
 from multipolax.scattering._arrangements.protocol import Arrangement
+from multipolax.scattering._close import trust
 from multipolax.scattering._inactive import (
     checked_active,
     harmless_if_none_active,
@@ -152,7 +153,7 @@ def solve(
         validities = of_cluster.valid, of_wave.valid
         problem = Problem(planned, medium, particle, wave, *validities, earlier, mask, radius)
         options = Options(solver_for(planned, method, request), one_host, replaced)
-        return with_outcome_traced(solved(options, problem, tolerance, step_limit))
+        return with_outcome_traced(solved(options, problem, tolerance, step_limit, trust.bound()))
 
     solution = solved_by(planned, chosen)
     may_change = asked == "auto" and chosen != "direct"
