@@ -81,6 +81,7 @@ def test_refusals():
         (lambda: solve(disc, Lattice([[0.0999, 0], [0, 1]]), DOWN), "neighbouring cells"),
         (lambda: solve(disc, [[0, 0, 0]], Dipole([0.049, 0, 0.014], [0, 0, 1])), "inside body 0"),
         (lambda: solve(disc, [[0, 0, 0]], DOWN, method="direct"), "Leave out method"),
+        (lambda: solve(disc, [[0, 0, 0]], DOWN, active=[True]), "active is not supported"),
         (lambda: on_glass(disc, 0.015).forces(), "not supported"),
         (lambda: on_glass(body(0.1, Cylinder(0.05, 0.03), 1.5), 0.015), "Raise their lmax"),
         (lambda: scattering.cluster_tmatrix(disc, [[0, 0, 0]], lmax=1), "not support"),

@@ -5,8 +5,8 @@ the chain many times over. It drops `optimization_barrier` before it fuses, but 
 across a call that is marked as not to be inlined.
 """
 
-from collections.abc import Callable, Sequence
-from functools import wraps
+from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +16,7 @@ from jax.interpreters import ad, mlir
 from jax.tree_util import PyTreeDef
 
 from multipolax._base.batching import register_batching_rule
-from multipolax._base.platforms import on_cpu
+from multipolax._base.platforms import lower_on_plain_types, on_cpu
 from multipolax._base.tracing import Parameters, Result, is_traced
 
 Arrays = TypeVar("Arrays")
@@ -76,14 +76,6 @@ def computed_once(arrays: Arrays) -> Arrays:
     return jax.tree.map(lambda each: _stored.bind(each) if is_traced(each) else each, arrays)
 
 
-def _lower_on_cpu(context: mlir.LoweringRuleContext, array: mlir.ir.Value) -> Sequence:
-    (kind,) = context.avals_in
-    plain = [jax.core.ShapedArray(kind.shape, kind.dtype)]  # type: ignore[attr-defined]
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        lowering = mlir.lower_fun(_through_a_call, multiple_results=False)
-        return lowering(context.replace(avals_in=plain, avals_out=plain), array)
-
-
 def _through_a_call(array: jax.Array) -> jax.Array:
     return set_xla_metadata(_copied(array), inlineable="false")
 
@@ -93,6 +85,6 @@ _stored = Primitive("multipolax_computed_once")
 _stored.def_impl(lambda array: array)
 _stored.def_abstract_eval(lambda array: array)
 mlir.register_lowering(_stored, lambda context, array: [array])
-mlir.register_lowering(_stored, _lower_on_cpu, platform="cpu")
+mlir.register_lowering(_stored, partial(lower_on_plain_types, _through_a_call), platform="cpu")
 ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
 register_batching_rule(_stored, lambda arrays, axes: (_stored.bind(*arrays), axes[0]))

@@ -4,8 +4,9 @@ Both act on scalar modes along the last axis. Their three spherical components a
 step in the order m that they make: +1 for x + iy, 0 for z, and −1 for x − iy.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from multipolax._base.sparse import SparseMatrix
 from multipolax._base.types import Array
 
 STEPS = (1, 0, -1)
+Component = TypeVar("Component", jax.Array, sparse.sparray)
 
 
 class GradientFactors(NamedTuple):
@@ -123,16 +125,15 @@ def dot_components(vector: Array, components: list[jax.Array]) -> jax.Array:
     )
 
 
+def cartesian_list(components: Sequence[Component]) -> list[Component]:
+    """The x, y and z components of an operator, from those that raise, keep and lower m."""
+    plus, z, minus = components
+    return [(plus + minus) / 2, (plus - minus) * -0.5j, z]
+
+
 def cartesian(components: list[jax.Array]) -> jax.Array:
-    """Cartesian components (..., 3, modes) of an operator given by its components."""
-    return jnp.stack(
-        [
-            (components[0] + components[2]) / 2,
-            (components[0] - components[2]) * -0.5j,
-            components[1],
-        ],
-        -2,
-    )
+    """`cartesian_list` of arrays, stacked as (..., 3, modes)."""
+    return jnp.stack(cartesian_list(components), -2)
 
 
 def over_momentum_norm(lmax: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """NaN in the bad elements of a batch, in such a way that a user can mask it.
 
-A traced invalid value is replaced by a harmless stand-in, and the result is set to NaN afterwards.
+A traced invalid value is replaced by a harmless placeholder, and the result is set to NaN afterwards.
 In reverse mode only a cotangent that is not zero becomes NaN. So a NaN reaches a gradient only
 through a result that is used.
 """
@@ -32,15 +32,15 @@ def tangent_nan_unless(tangent: jax.Array, valid: Array) -> jax.Array:
 
 
 @jax.jit  # a bare custom_jvp fails on a NumPy array that `vmap` maps over under jit
-def substitute(value: Array, valid: Array, stand_in: Array) -> jax.Array:
-    """`where(valid, value, stand_in)`, but with derivatives that pass through everywhere."""
-    spread = jnp.where(jnp.ones_like(valid), value, jnp.zeros_like(stand_in))
-    return computed_once(_where_passing_derivatives(spread, valid, stand_in))
+def substitute(value: Array, valid: Array, placeholder: Array) -> jax.Array:
+    """`where(valid, value, placeholder)`, but with derivatives that pass through everywhere."""
+    spread = jnp.where(jnp.ones_like(valid), value, jnp.zeros_like(placeholder))
+    return computed_once(_where_passing_derivatives(spread, valid, placeholder))
 
 
 @jax.custom_jvp
-def _where_passing_derivatives(value: jax.Array, valid: Array, stand_in: Array) -> jax.Array:
-    return jnp.where(valid, value, stand_in)
+def _where_passing_derivatives(value: jax.Array, valid: Array, placeholder: Array) -> jax.Array:
+    return jnp.where(valid, value, placeholder)
 
 
 _where_passing_derivatives.defjvp(

@@ -11,7 +11,7 @@ from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, ArrayLike, RotationLike
 from multipolax._base.validity import Validity, element
 
-# A stand-in for a bad vector, off every symmetry plane so that no derivative vanishes by chance.
+# A placeholder for a bad vector, off every symmetry plane so that no derivative vanishes by chance.
 SOME_DIRECTION = np.array([2, 3, 6]) / 7
 # Directions are often typed with three digits, as 0.707. They are normalised afterwards.
 _TYPED_DIGITS = 1e-3
@@ -40,7 +40,7 @@ def tolerance(validity: Validity, value: ArrayLike) -> Array:
     if tol.ndim:
         raise ValueError(f"tol must be one number, got shape {tol.shape}.")
     return validity.checked(
-        "tol", tol, "between 0 and 1", lambda v: (v > 0) & (v < 1), stand_in=0.5
+        "tol", tol, "between 0 and 1", lambda v: (v > 0) & (v < 1), placeholder=0.5
     )
 
 
@@ -48,13 +48,13 @@ def vector(validity: Validity, name: str, value: ArrayLike, nonzero: str | None 
     """A real 3-vector; `nonzero` is as in `number`."""
     value = arguments.real_array(name, value, 3)
     if nonzero is None:
-        return validity.checked(name, value, rank=1, stand_in=SOME_DIRECTION)
+        return validity.checked(name, value, rank=1, placeholder=SOME_DIRECTION)
 
     def is_nonzero(v: Array) -> Array:
         return (v[..., 0] != 0) | (v[..., 1] != 0) | (v[..., 2] != 0)
 
     demand = f"finite and nonzero{nonzero}"
-    return validity.checked(name, value, demand, is_nonzero, rank=1, stand_in=SOME_DIRECTION)
+    return validity.checked(name, value, demand, is_nonzero, rank=1, placeholder=SOME_DIRECTION)
 
 
 def direction(validity: Validity, value: ArrayLike) -> Array:
@@ -65,7 +65,7 @@ def direction(validity: Validity, value: ArrayLike) -> Array:
 
     value = arguments.real_or_complex_array("direction", value, 3)
     demand = "a unit vector, d·d = 1: divide it by its length"
-    return validity.checked("direction", value, demand, is_unit, rank=1, stand_in=SOME_DIRECTION)
+    return validity.checked("direction", value, demand, is_unit, rank=1, placeholder=SOME_DIRECTION)
 
 
 def amplitude(validity: Validity, name: str, value: ArrayLike) -> Array:
@@ -102,7 +102,7 @@ def rotation(validity: Validity, value: RotationLike) -> Array:
     given = value.as_matrix() if hasattr(value, "as_matrix") else value
     matrix = arguments.real_array("rotation", given, 3, 3)
     demand = "a rotation: orthogonal, with determinant +1"
-    return validity.checked("rotation", matrix, demand, is_proper, rank=2, stand_in=np.eye(3))
+    return validity.checked("rotation", matrix, demand, is_proper, rank=2, placeholder=np.eye(3))
 
 
 def is_real(value: Array) -> Array:

@@ -66,9 +66,9 @@ class Validity:
         test: Callable[[np.ndarray], Array | np.bool_] | None = None,
         *,
         rank: int = 0,
-        stand_in: ArrayLike = 1,
+        placeholder: ArrayLike = 1,
     ) -> Array:
-        """The value, if it is finite and passes the test; where traced and bad, the stand-in.
+        """The value, if it is finite and passes the test; where traced and bad, the placeholder.
 
         Each batch element has `rank` axes, which the test reduces. `demand` ends the message.
         """
@@ -83,7 +83,7 @@ class Validity:
         if not is_traced(valid):
             return value
         return substitute(
-            value, jnp.asarray(valid)[(..., *[None] * rank)], np.asarray(stand_in, value.dtype)
+            value, jnp.asarray(valid)[(..., *[None] * rank)], np.asarray(placeholder, value.dtype)
         )
 
     def require_finite(self, name: str, value: Array) -> None:

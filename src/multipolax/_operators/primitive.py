@@ -19,7 +19,7 @@ from jax.interpreters import ad, mlir
 from multipolax._base.arrays import batch_first
 from multipolax._base.batching import register_batching_rule
 from multipolax._base.memory import complex_bytes, require_room
-from multipolax._base.platforms import lowering_for
+from multipolax._base.platforms import lower_on_plain_types, lowering_for
 from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array, Shape, Tangent
 
@@ -110,21 +110,16 @@ def _run_by_device(
 def _lower(
     context: mlir.LoweringRuleContext, *arrays: mlir.ir.Value, operator: Operator
 ) -> Sequence:
-    """Lower the kernel on plain types: sharding and varying axes have been settled outside it."""
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     result = cast(jax.core.ShapedArray, context.avals_out[0])
     # Only here are the axes of a `vmap` in sight.
     require_room(
         f"A result of shape {result.shape}", complex_bytes(result.shape), "Split the batch."
     )
-    plain = {
-        side: [jax.core.ShapedArray(each.shape, each.dtype) for each in getattr(context, side)]
-        for side in ("avals_in", "avals_out")
-    }
     kernel = partial(_run_by_device, operator=operator, devices=devices)
     platforms = context.platforms or context.module_context.platforms
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), lowering_for(platforms):
-        return mlir.lower_fun(kernel, multiple_results=False)(context.replace(**plain), *arrays)
+    with lowering_for(platforms):
+        return lower_on_plain_types(kernel, context, *arrays)
 
 
 @partial(jax.jit, static_argnames="operator")

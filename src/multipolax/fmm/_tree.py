@@ -139,8 +139,8 @@ def require_planned_k(validity: Validity, plan: Plan, k: Array) -> Array:
         planned,
         size,
     )
-    stand_in = plan.k if jnp.iscomplexobj(k) else plan.k.real
-    return substitute(k, served, stand_in) if is_traced(served) else k
+    placeholder = plan.k if jnp.iscomplexobj(k) else plan.k.real
+    return substitute(k, served, placeholder) if is_traced(served) else k
 
 
 def require_planned_places(

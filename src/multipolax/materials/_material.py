@@ -92,7 +92,7 @@ class Material:
                 "material.fitted(shortest, longest)"
             )
             wavelength = validity.checked(
-                "wavelength", wavelength, demand, lambda v: v.imag == 0, stand_in=shortest
+                "wavelength", wavelength, demand, lambda v: v.imag == 0, placeholder=shortest
             )
         slack = rounding_error(wavelength)
 
@@ -101,7 +101,7 @@ class Material:
 
         demand = f"in the range of {self!r}"
         wavelength = validity.checked(
-            "wavelength", wavelength, demand, is_in_range, stand_in=shortest
+            "wavelength", wavelength, demand, is_in_range, placeholder=shortest
         )
         microns = (
             wavelength if is_traced(wavelength) else np.asarray(wavelength)

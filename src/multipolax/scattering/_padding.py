@@ -12,10 +12,10 @@ from multipolax._base.types import Array
 from multipolax.scattering._arrangements.finite import Finite
 from multipolax.scattering._arrangements.lattice import Periodic
 from multipolax.scattering._arrangements.protocol import Arrangement
-from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._scene import is_free
 from multipolax.scattering._sources.protocol import IncidentWave
 
 _PARTICLE_COUNTS = 8, 16, 24, 48
@@ -37,7 +37,7 @@ def is_small_scene(
     if isinstance(particle, CloseParticle):
         currents = 2 * count * prod(particle.response.scales.shape[-4:])
         return currents * prod(wave.batch_shape) <= _MAX_CURRENTS
-    limit = _MAX_TRANSLATED if _is_free(arrangement, medium) else _MAX_INTEGRATED
+    limit = _MAX_TRANSLATED if is_free(arrangement, medium) else _MAX_INTEGRATED
     of_wave = count * modes * wave.cost
     return count**2 * modes * prod(wave.batch_shape) <= limit and of_wave <= _MAX_EVALUATED
 
@@ -48,7 +48,7 @@ def is_small_field(
     if isinstance(particle, CloseParticle):
         return points <= _MAX_POINTS_NEAR_BODIES
     waves = points * max(len(arrangement.positions), 1) * mode_count(particle.lmax + 1)
-    limit = _MAX_EVALUATED if _is_free(arrangement, medium) else 10 * _MAX_INTEGRATED
+    limit = _MAX_EVALUATED if is_free(arrangement, medium) else 10 * _MAX_INTEGRATED
     return waves <= limit and points * wave.cost <= _MAX_EVALUATED / 100
 
 
@@ -73,7 +73,3 @@ def padded_point_count(count: int) -> int:
     while size < count:
         size *= 4
     return size
-
-
-def _is_free(arrangement: Arrangement, medium: Medium) -> bool:
-    return isinstance(medium, Homogeneous) and not arrangement.periodic

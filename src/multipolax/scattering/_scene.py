@@ -4,6 +4,7 @@ from multipolax._base.record import pytree
 from multipolax.scattering._arrangements.protocol import Arrangement
 from multipolax.scattering._cluster import Cluster, Material
 from multipolax.scattering._coupling import CouplingSum
+from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._sources.protocol import IncidentWave
@@ -29,3 +30,8 @@ class Scene:
         direct = self.medium.direct_coupling(self.arrangement.sum(), cluster)
         reflections = self.medium.reflections(self.arrangement.spectrum(), cluster)
         return CouplingSum(reflections if direct is None else (direct, *reflections))
+
+
+def is_free(arrangement: Arrangement, medium: Medium) -> bool:
+    """Whether the particles are a finite cluster in a homogeneous medium."""
+    return isinstance(medium, Homogeneous) and not arrangement.periodic

@@ -16,6 +16,7 @@ from multipolax._base.ladders import (
     STEPS,
     GradientFactors,
     cartesian,
+    cartesian_list,
     gradient_components,
     ladder_matrix,
     momentum_components,
@@ -85,8 +86,7 @@ def _from_components(lmax: int) -> list[SparseMatrix]:
 
 
 def _cartesian_ladder(lmax: int, lmax_out: int, rise: int) -> list[sparse.sparray]:
-    plus, z, minus = (ladder_matrix(lmax, lmax_out, rise, step) for step in STEPS)
-    return [(plus + minus) / 2, (plus - minus) * -0.5j, z]
+    return cartesian_list([ladder_matrix(lmax, lmax_out, rise, step) for step in STEPS])
 
 
 def _curl(lmax: int, lmax_out: int, rise: int) -> sparse.sparray:

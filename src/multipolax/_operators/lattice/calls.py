@@ -49,8 +49,10 @@ def checked_vectors(validity: Validity, vectors: Array) -> Array:
             span = span * square[..., 0] ** 0.5
         return span > _LEAST_SPAN
 
-    demand, stand_in = "finite and linearly independent", np.eye(*vectors.shape[-2:])
-    return validity.checked("vectors", vectors, demand, are_independent, rank=2, stand_in=stand_in)
+    demand, placeholder = "finite and linearly independent", np.eye(*vectors.shape[-2:])
+    return validity.checked(
+        "vectors", vectors, demand, are_independent, rank=2, placeholder=placeholder
+    )
 
 
 def checked_degree(name: str, value: object, vector: bool) -> int:

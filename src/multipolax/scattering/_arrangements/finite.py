@@ -17,7 +17,7 @@ from multipolax._base.types import Array
 from multipolax._base.validity import Validity
 from multipolax._operators.fields.chunks import over_points
 from multipolax.scattering._arrangements.protocol import (
-    STAND_IN_SPACING,
+    PLACEHOLDER_SPACING,
     Arrangement,
     Location,
     location_in,
@@ -41,10 +41,10 @@ class Finite(Arrangement):
     def deepest_overlaps(self, radii: jax.Array) -> jax.Array:
         return deepest_overlaps(self.positions, radii)
 
-    def stand_in(self, radius: Array) -> tuple[Self, Array]:
+    def placeholder(self, radius: Array) -> tuple[Self, Array]:
         count = len(self.positions)
         sites = jnp.unravel_index(jnp.arange(count), (int(np.cbrt(count)) + 1,) * 3)
-        positions = STAND_IN_SPACING * radius * jnp.stack(sites, -1)
+        positions = PLACEHOLDER_SPACING * radius * jnp.stack(sites, -1)
         return replace(self, positions=positions), 1 / radius
 
     def least_distance(self) -> float:

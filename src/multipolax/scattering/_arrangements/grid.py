@@ -18,7 +18,7 @@ from multipolax._base.tracing import is_traced, standard_promotion
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity
 from multipolax.scattering._arrangements.finite import Finite
-from multipolax.scattering._arrangements.protocol import STAND_IN_SPACING
+from multipolax.scattering._arrangements.protocol import PLACEHOLDER_SPACING
 from multipolax.scattering._sums.convolution import Sites
 from multipolax.scattering._sums.pairs import AllPairs
 
@@ -108,6 +108,6 @@ class OnGrid(Finite):
         clear = 2 * radii.max() <= jnp.where(varies, jnp.abs(spacing), jnp.inf).min()
         return lax.cond(clear, jnp.zeros_like, super().deepest_overlaps, radii)
 
-    def stand_in(self, radius: Array) -> tuple[Self, Array]:
-        positions = STAND_IN_SPACING * radius * np.argwhere(self.sites.occupied)
+    def placeholder(self, radius: Array) -> tuple[Self, Array]:
+        positions = PLACEHOLDER_SPACING * radius * np.argwhere(self.sites.occupied)
         return replace(self, positions=positions), 1 / radius

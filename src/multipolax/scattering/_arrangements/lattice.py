@@ -23,7 +23,7 @@ from multipolax._operators.fields.chunks import over_points
 from multipolax._operators.lattice.calls import checked_degree, checked_vectors
 from multipolax._operators.lattice.cell import Cell
 from multipolax._operators.lattice.grazing import BlochWave
-from multipolax.scattering._arrangements.protocol import STAND_IN_SPACING, Arrangement, Location
+from multipolax.scattering._arrangements.protocol import PLACEHOLDER_SPACING, Arrangement, Location
 from multipolax.scattering._layers.orders import DiffractionOrders
 from multipolax.scattering._overlap import intrusion
 from multipolax.scattering._particles.protocol import Particle
@@ -113,8 +113,8 @@ class Periodic(Arrangement):
 
         validity.require((depths <= 0).all(), message, depths)
 
-    def stand_in(self, radius: Array) -> tuple[Self, Array]:
-        spacing = STAND_IN_SPACING * radius
+    def placeholder(self, radius: Array) -> tuple[Self, Array]:
+        spacing = PLACEHOLDER_SPACING * radius
         column = spacing * np.outer(np.arange(len(self.positions)), [0, 0, 1])
         return replace(self, positions=column, vectors=spacing * np.eye(2)), 1 / radius
 

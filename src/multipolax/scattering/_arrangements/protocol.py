@@ -16,7 +16,7 @@ from multipolax.scattering._sources.protocol import IncidentWave
 from multipolax.scattering._sums.protocol import Sum
 
 # Spheres at this many radii from each other are well apart.
-STAND_IN_SPACING = 3.0
+PLACEHOLDER_SPACING = 3.0
 
 
 class Location(NamedTuple):
@@ -45,7 +45,7 @@ class Arrangement(ABC):
         """Demand that the particles fit: that they do not overlap, for one."""
 
     @abstractmethod
-    def stand_in(self, radius: Array) -> tuple[Self, Array]:
+    def placeholder(self, radius: Array) -> tuple[Self, Array]:
         """Places for spheres of this radius, and a harmless k, to replace traced invalid input."""
 
     @abstractmethod

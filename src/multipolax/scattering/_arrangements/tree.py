@@ -52,7 +52,7 @@ class InTree(Finite):
         least = jnp.zeros_like(radii + self.positions[:, 0])
         return _largest_of_near_pairs(self.pairs.tree, depth, least)
 
-    def stand_in(self, radius: Array) -> tuple[Self, Array]:
+    def placeholder(self, radius: Array) -> tuple[Self, Array]:
         return replace(self, positions=self.pairs.tree.positions), self.pairs.tree.k
 
     def for_points(self, validity: Validity, points: Array) -> Self:

@@ -183,7 +183,7 @@ class PointBackground(Background):
         )
 
     def _position(self, k: jax.Array) -> jax.Array:
-        """With a stand-in for one on an interface."""
+        """With a placeholder for one on an interface."""
         position = self.wave.position
         lifted = jnp.append(position[:2], self.stack.top + 1 / jnp.abs(k))
         return substitute(position, self.stack.gap(position[2]) > 0, lax.stop_gradient(lifted))

@@ -44,8 +44,8 @@ from multipolax.scattering._sources.superposition import IncidentSum
 from multipolax.scattering._sums.finite import FiniteSum
 from multipolax.scattering._sums.protocol import Sum
 
-# In radii of the stand-in particles, whose lowest centres are at z = 0.
-_STAND_IN_TOP = -2.0
+# In radii of the placeholder particles, whose lowest centres are at z = 0.
+_PLACEHOLDER_TOP = -2.0
 # Arrays of the size of a lattice's reflected waves that a solve holds at its peak.
 _COPIES = 4
 
@@ -96,9 +96,9 @@ class Layered(Medium):
             ),
         )
 
-    def stand_in(self, radius: Array) -> Self:
+    def placeholder(self, radius: Array) -> Self:
         ones = jax.tree.map(lambda _: 1, self.stack)
-        return replace(self, stack=replace(ones, thicknesses=radius, top=_STAND_IN_TOP * radius))
+        return replace(self, stack=replace(ones, thicknesses=radius, top=_PLACEHOLDER_TOP * radius))
 
     @property
     def surface_height(self) -> Array:

@@ -43,7 +43,7 @@ class Medium(ABC):
         """Demand that there is a far field in each direction."""
         return
 
-    def stand_in(self, radius: Array) -> Self:
+    def placeholder(self, radius: Array) -> Self:
         """A harmless one for spheres of this radius whose centres have z ≥ 0."""
         return self
 

@@ -9,20 +9,16 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from multipolax._base import arguments, quantities
-from multipolax._base.modes import from_internal
-from multipolax._base.raising import can_raise, is_under_jit
+from multipolax._base.raising import can_raise
 from multipolax._base.record import record, unchecked
 from multipolax._base.rounding import loss_of_digits
 from multipolax._base.sharding import public
-from multipolax._base.tracing import Result, constant_array, is_traced, on_host
+from multipolax._base.tracing import Result, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike
 from multipolax._base.validity import Validity, is_finite
 from multipolax.scattering._coupling import require_accurate
-from multipolax.scattering._inactive import select
-from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._observables import fields
 from multipolax.scattering._observables.cross_sections import (
     cross_sections,
@@ -36,11 +32,11 @@ from multipolax.scattering._observables.diffraction import (
 )
 from multipolax.scattering._observables.emitted_power import emitted_power, emitter_of
 from multipolax.scattering._observables.multipoles import multipoles
-from multipolax.scattering._observables.padding import with_particles_selected
 from multipolax.scattering._observables.power import absorbed_power
 from multipolax.scattering._observables.state import SolvedCluster
 from multipolax.scattering._particles.averages import CrossSections
 from multipolax.scattering._quantities import Quantity
+from multipolax.scattering._scene import is_free
 
 
 @record
@@ -146,7 +142,7 @@ class Solution:
             >>> bool(magnetic[0] > 4 * electric[0] > 100 * electric[1])
             True
         """
-        if self._state.arrangement.periodic or not isinstance(self._state.medium, Homogeneous):
+        if not is_free(self._state.arrangement, self._state.medium):
             raise ValueError(
                 "Multipoles split the power of a free cluster. On a Lattice or a substrate they "
                 "interfere: use the coefficients."
@@ -363,47 +359,3 @@ class Solution:
                 error=OverflowError,
             )
         return validity.mark(field, field.ndim - self.residual.ndim - (places.ndim - 1))
-
-
-def state_of(solution: Solution) -> SolvedCluster:
-    return solution._state
-
-
-def marked_solution(solution: Solution, validity: Validity) -> Solution:
-    """With NaN for all that follows from it, where the checks of its solve have failed."""
-    if not is_traced(validity.valid):
-        return solution
-    state = replace(solution._state, converged=solution.converged & validity.valid)
-    return solution_of(state, solution.residual, solution.steps)
-
-
-def solution_of(state: SolvedCluster, residual: jax.Array, steps: jax.Array) -> Solution:
-    plain = from_internal(state.scattered * state.cluster.inverse_balance, state.cluster.vector)
-    return unchecked(
-        Solution,
-        coefficients=state.marked(plain),
-        residual=residual,
-        converged=state.converged,
-        steps=steps,
-        _state=state,
-    )
-
-
-def with_outcome_traced(solution: Solution) -> Solution:
-    """Under `jit` a solve that fails gives NaN, even one that was evaluated while tracing."""
-    if not is_under_jit():
-        return solution
-    staged = {name: jnp.copy(each) for name, each in vars(solution).items() if name != "_state"}
-    state = replace(solution._state, converged=staged["converged"])
-    return unchecked(Solution, **staged, _state=state)
-
-
-def without_padding(count: int, active: Array | None, solution: Solution) -> Solution:
-    """With only its first particles, of which these are active."""
-    numbers = np.arange(count)
-    state = with_particles_selected(solution._state, numbers)
-    if active is None:
-        state = replace(state, cluster=replace(state.cluster, active=None))
-    coefficients = select(solution.coefficients, numbers, solution.residual.ndim)
-    cut = vars(solution) | {"coefficients": coefficients, "_state": state}
-    return jax.tree.map(constant_array, unchecked(Solution, **cut))

@@ -81,9 +81,9 @@ class CloseParticle(AxialParticle):
         depth = self.radius.ndim
         return jax.tree.map(lambda leaf: broadcast_batch(leaf, (count,), leaf.ndim - depth), self)
 
-    def stand_in(self, k: Array, radius: Array) -> Self:
+    def placeholder(self, k: Array, radius: Array) -> Self:
         return replace(
-            super().stand_in(k, radius),
+            super().placeholder(k, radius),
             response=jax.tree.map(lambda _: 0, self.response),
             meridian=replace(
                 self.meridian, across=jnp.asarray(radius) / 2, along=jnp.asarray(radius) / 2

@@ -99,7 +99,7 @@ class Particle(ABC):
         """Turned by rotation matrices (..., 3, 3), with its values left in its own frame."""
         return replace(self, outline=self.outline.rotated(rotation))
 
-    def stand_in(self, k: Array, radius: Array) -> Self:
+    def placeholder(self, k: Array, radius: Array) -> Self:
         """A transparent sphere, with leaves that broadcast to this one's."""
         ones, outline = jax.tree.map(lambda _: 1, self), Outline.upright(())
         k, radius = jnp.asarray(k if jnp.iscomplexobj(self.k) else k.real), jnp.asarray(radius)

@@ -19,11 +19,12 @@ from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._media.kinds import checked_medium
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._media.substrate import Substrate
-from multipolax.scattering._observables.solution import Solution, solution_of
+from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._observables.solved_multipoles import SolvedMultipoles
 from multipolax.scattering._particles.diagonal import DiagonalParticle
 from multipolax.scattering._particles.interior import interior_of
 from multipolax.scattering._particles.outline import Outline
+from multipolax.scattering._solver.solutions import solution_of
 from multipolax.scattering._sources.beam import GaussianBeam
 from multipolax.scattering._sources.kinds import Superposition, checked_wave, is_light
 from multipolax.scattering._sources.plane_wave import PlaneWave
@@ -78,9 +79,9 @@ def _without_particles(
     wave_is_valid: Array,
 ) -> Solution:
     k, medium = jax.tree.map(
-        lambda given, stand_in: substitute(given, valid, jnp.asarray(stand_in, given.dtype)),
+        lambda given, placeholder: substitute(given, valid, jnp.asarray(placeholder, given.dtype)),
         (k, medium),
-        (1, medium.stand_in(np.ones(()))),
+        (1, medium.placeholder(np.ones(()))),
     )
     lmax, nothing, positions = int(vector), jnp.zeros(0), jnp.zeros((0, 3))
     values, exponents = jnp.zeros((0, 1 + vector, lmax + 1), complex), jnp.zeros((0, lmax + 1))

@@ -30,7 +30,7 @@ from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._media.layered import Layered
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._observables.power import power_factors
-from multipolax.scattering._observables.solution import Solution, solution_of
+from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._observables.state import Power
 from multipolax.scattering._observables.truncation import SLOWEST_FALL_OVER_TWO, geometric_rest
 from multipolax.scattering._particles.close import CloseParticle
@@ -38,6 +38,7 @@ from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._solver.methods import Iterative
 from multipolax.scattering._solver.scheme import Goal, Scheme
+from multipolax.scattering._solver.solutions import solution_of
 from multipolax.scattering._solver.system import System, exciting_field
 from multipolax.scattering._sources.protocol import IncidentWave
 

@@ -8,10 +8,11 @@ from jax import lax
 from multipolax._base.arrays import power_of_two
 from multipolax._base.modes import per_mode
 from multipolax._base.types import Array
-from multipolax.scattering._observables.solution import Solution, solution_of
+from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._observables.solved_multipoles import SolvedMultipoles
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._solver.scheme import Goal, Scheme
+from multipolax.scattering._solver.solutions import solution_of
 from multipolax.scattering._solver.system import System, exciting_field
 
 

@@ -24,8 +24,11 @@ from multipolax.scattering._arrangements.grid import OnGrid
 from multipolax.scattering._arrangements.protocol import Arrangement
 from multipolax.scattering._arrangements.tree import InTree, spheres_of
 from multipolax.scattering._coupling import MOST_SOURCES_FOR_A_MATRIX
+from multipolax.scattering._media.homogeneous import Homogeneous
+from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._particles.diagonal import DiagonalParticle
 from multipolax.scattering._particles.protocol import Particle
+from multipolax.scattering._scene import is_free
 from multipolax.scattering._solver.dimer import Dimer
 from multipolax.scattering._solver.methods import Direct, Iterative
 from multipolax.scattering._solver.preconditioner import Preconditioned
@@ -73,7 +76,7 @@ class Request(NamedTuple):
     particle: Particle
     size: int  # the number of particles
     illuminations: int
-    reflects: bool  # whether the medium does
+    medium: Medium
     mesh: Mesh | None
     tree: Tree | None
     tol: Array
@@ -81,7 +84,16 @@ class Request(NamedTuple):
 
     @property
     def unknowns(self) -> int:
-        return self.size * mode_count(self.particle.lmax) * (1 + self.particle.vector)
+        return count_unknowns(self.particle, self.size)
+
+    @property
+    def reflects(self) -> bool:
+        return not isinstance(self.medium, Homogeneous)
+
+
+def count_unknowns(particle: Particle, count: int) -> int:
+    """The size of the linear system for `count` such particles."""
+    return count * mode_count(particle.lmax) * (1 + particle.vector)
 
 
 def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arrangement, str]:
@@ -101,7 +113,7 @@ def choose(arrangement: Arrangement, method: str, request: Request) -> tuple[Arr
     if method == "auto" and (tree := _tree_if_faster(arrangement, request)) is not None:
         return _in_tree(arrangement, request, tree, None), "fmm"
     method = _fastest(arrangement, request) if method == "auto" else method
-    if method == "direct" and (request.size > 1 or not _is_free(arrangement, request)):
+    if method == "direct" and (request.size > 1 or not is_free(arrangement, request.medium)):
         _require_room_for_direct(arrangement, request)
     if isinstance(arrangement, Finite):  # a lattice has only one sum
         arrangement = METHODS[method](arrangement, request)
@@ -161,20 +173,19 @@ def _in_tree(
     return InTree(arrangement.positions, TreeSum(request.mesh, tree, to_points, coarse))
 
 
-def _is_free(arrangement: Arrangement, request: Request) -> bool:
-    """Whether it is a finite cluster in a homogeneous medium."""
-    return not (arrangement.periodic or request.reflects)
-
-
 def _is_a_dimer(arrangement: Arrangement, request: Request) -> bool:
     """Whether it is one that is worth solving order by order."""
     of_spheres = request.size == 2 and isinstance(request.particle, DiagonalParticle)
-    return of_spheres and _is_free(arrangement, request) and request.unknowns >= _LEAST_FOR_A_DIMER
+    return (
+        of_spheres
+        and is_free(arrangement, request.medium)
+        and request.unknowns >= _LEAST_FOR_A_DIMER
+    )
 
 
 def _require_compatible(arrangement: Arrangement, method: str, request: Request) -> None:
     has_mesh, has_tree = request.mesh is not None, request.tree is not None
-    if not _is_free(arrangement, request) and (method in ("fft", "fmm") or has_tree):
+    if not is_free(arrangement, request.medium) and (method in ("fft", "fmm") or has_tree):
         raise ValueError(
             f"{'A substrate' if request.reflects else 'A Lattice'} takes "
             'method="direct" or "iterative". It cannot be combined with "fft", "fmm" or a tree.'
@@ -222,7 +233,7 @@ def can_fall_back_to_lu(arrangement: Arrangement, request: Request) -> bool:
 
 
 def _fastest(arrangement: Arrangement, request: Request) -> str:
-    if not _is_free(arrangement, request):
+    if not is_free(arrangement, request.medium):
         small = request.unknowns <= _MOST_DIRECT_IN_SURROUNDINGS and request.mesh is None
         return "direct" if small else "iterative"
     if request.tree is not None:
@@ -237,7 +248,7 @@ def _fastest(arrangement: Arrangement, request: Request) -> str:
 def _tree_if_faster(arrangement: Arrangement, request: Request) -> ParticleTree | None:
     """One at the solve's own tolerance, if its input is concrete and it would beat all pairs."""
     has_no_better = request.tree is None and not isinstance(arrangement, OnGrid)
-    if request.has_active or not (has_no_better and _is_free(arrangement, request)):
+    if request.has_active or not (has_no_better and is_free(arrangement, request.medium)):
         return None
     spheres = spheres_of(request.particle, arrangement.positions)
     given = spheres.positions, spheres.k, spheres.radii, request.tol

@@ -96,9 +96,9 @@ def with_placeholders(
 
     k = _SIZE_IN_KEPT_GEOMETRY / radius
     if replaced.geometry:
-        places, k = arrangement.stand_in(radius)
+        places, k = arrangement.placeholder(radius)
         arrangement, medium = jax.tree.map(
-            where_valid, (arrangement, medium), (places, medium.stand_in(radius))
+            where_valid, (arrangement, medium), (places, medium.placeholder(radius))
         )
     if replaced.particle:
         marks = jax.tree.unflatten(jax.tree.structure(particle), replaced.particle)
@@ -106,6 +106,6 @@ def with_placeholders(
             lambda is_replaced, given, other: where_valid(given, other) if is_replaced else given,
             marks,
             particle,
-            particle.stand_in(k, radius),
+            particle.placeholder(k, radius),
         )
     return arrangement, medium, particle, valid

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from multipolax._base.modes import mode_count
 from multipolax._base.programs import program
 from multipolax._base.sharding import varying_alike
 from multipolax._base.types import Array
@@ -17,7 +16,7 @@ from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._inactive import with_copies
 from multipolax.scattering._media.homogeneous import Homogeneous
 from multipolax.scattering._media.protocol import Medium
-from multipolax.scattering._observables.solution import Solution, without_padding
+from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._padding import is_small_scene, padded_active
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.host_k import common_k
@@ -25,10 +24,12 @@ from multipolax.scattering._particles.protocol import Particle
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._solver.by_currents import ByCurrents
 from multipolax.scattering._solver.by_multipoles import ByMultipoles
+from multipolax.scattering._solver.choice import count_unknowns
 from multipolax.scattering._solver.dimer import Dimer
 from multipolax.scattering._solver.methods import Direct
 from multipolax.scattering._solver.placeholders import Replaced, with_placeholders
 from multipolax.scattering._solver.scheme import Goal, Scheme
+from multipolax.scattering._solver.solutions import without_padding
 from multipolax.scattering._solver.system import Solver
 from multipolax.scattering._sources.protocol import IncidentWave
 
@@ -75,7 +76,7 @@ def _padded(options: Options, problem: Problem, *limits: Array) -> tuple[tuple, 
         padded = problem._replace(
             arrangement=replace(arrangement, positions=positions), particle=particle, active=active
         )
-        unknowns = len(active) * (1 + particle.vector) * mode_count(particle.lmax)
+        unknowns = count_unknowns(particle, len(active))
         is_quick = options.solver is not Direct or unknowns <= _MAX_PADDED_UNKNOWNS
         if is_quick and _is_small(options, padded):
             count = len(arrangement.positions)

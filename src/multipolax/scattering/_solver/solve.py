@@ -35,12 +35,7 @@ from multipolax.scattering._inactive import (
 from multipolax.scattering._media.kinds import checked_medium
 from multipolax.scattering._media.protocol import Medium
 from multipolax.scattering._media.substrate import Substrate
-from multipolax.scattering._observables.solution import (
-    Solution,
-    marked_solution,
-    state_of,
-    with_outcome_traced,
-)
+from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._particles.close import CloseParticle
 from multipolax.scattering._particles.host_k import require_one_k
 from multipolax.scattering._particles.protocol import Particle
@@ -54,6 +49,7 @@ from multipolax.scattering._solver.choice import (
 )
 from multipolax.scattering._solver.placeholders import choose_placeholders
 from multipolax.scattering._solver.problem import Options, Problem, scheme_of, solved
+from multipolax.scattering._solver.solutions import marked_solution, state_of, with_outcome_traced
 from multipolax.scattering._sources.beam import GaussianBeam
 from multipolax.scattering._sources.kinds import Superposition, checked_wave
 from multipolax.scattering._sources.plane_wave import PlaneWave
@@ -137,9 +133,9 @@ def solve(
     tolerance = quantities.tolerance(of_cluster, default_tol if tol is None else tol)
     step_limit = _checked_max_steps(max_steps)
     earlier = None if guess is None else _checked_guess(guess, wave, particle, count)
-    illuminations, reflects = prod(wave.batch_shape), substrate is not None
+    illuminations = prod(wave.batch_shape)
     request = Request(
-        particle, count, illuminations, reflects, mesh, tree, tolerance, mask is not None
+        particle, count, illuminations, medium, mesh, tree, tolerance, mask is not None
     )
     asked = scheme.method(method, mesh, tree)
     planned, chosen = choose(arrangement, asked, request)

@@ -79,9 +79,8 @@ class IncidentFromPoint(IncidentWave):
 
     def expansion(self, cluster: Cluster) -> jax.Array:
         """The Green function is ik Σ R_lm(field point) S_lm(source), with one Y conjugated."""
-        offsets = self.position[..., None, :] - cluster.positions
+        offsets = _never_zero(self.position[..., None, :] - cluster.positions, cluster.k)
         top = cluster.lmax + cluster.vector
-        offsets = jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(cluster.k), offsets)
         waves = balancing.outgoing_waves(top, offsets, cluster.k, cluster.exponents)
         scalar = 1j * cluster.k * conjugate_harmonics(waves)[..., None, :]
         if self.moment is None:
@@ -96,7 +95,7 @@ class IncidentFromPoint(IncidentWave):
         has E = [(1 + t + t²) m − (1 + 3t + 3t²) u (u·m)] G and H = (1 + t) G u × m.
         """
         offsets = points.reshape(-1, *[1] * len(self.batch_shape), 3) - self.position
-        offsets = jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(k), offsets)
+        offsets = _never_zero(offsets, k)
         distance = length(offsets)[..., None]
         green = divided(jnp.exp(1j * k * distance) / (4 * np.pi), distance)
         if quantity == "pressure":
@@ -131,6 +130,11 @@ class IncidentFromPoint(IncidentWave):
 
     def is_regular_at(self, points: jax.Array) -> jax.Array:
         return (self.position[..., None, :] != points).any(-1)
+
+
+def _never_zero(offsets: Array, k: jax.Array) -> jax.Array:
+    """Replace a zero offset, where the wave is infinite. The caller's result there is masked."""
+    return jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(k), offsets)
 
 
 def reciprocity_factors(cluster: Cluster, hosts: Material, at_source: Material) -> jax.Array:

@@ -12,7 +12,7 @@ from jax import lax
 from multipolax._base.arrays import in_whole_batch
 from multipolax._base.programs import program
 from multipolax._base.tracing import is_traced, on_host
-from multipolax._base.types import Array
+from multipolax._base.types import Array, Shape
 from multipolax.scattering._particles.shapes.protocol import Method, Scatterer, Solved, Surface
 
 # Limits on bodies × orders × resolution², for an estimated half a second of running.
@@ -48,9 +48,13 @@ def solved_bodies(
     return first if suffices.all() else the_better(in_a_branch), radius
 
 
+def _batch_shape(surface: Surface, scatterer: Scatterer) -> Shape:
+    of_numbers = map(jnp.shape, jax.tree.leaves(scatterer))
+    return np.broadcast_shapes(surface.sizes.shape[:-1], *of_numbers)
+
+
 def _is_small(method: Method, surface: Surface, scatterer: Scatterer) -> bool:
-    shapes = surface.sizes.shape[:-1], *map(jnp.shape, jax.tree.leaves(scatterer))
-    work = prod(np.broadcast_shapes(*shapes)) * (scatterer.lmax + 1) * scatterer.resolution**2
+    work = prod(_batch_shape(surface, scatterer)) * (scatterer.lmax + 1) * scatterer.resolution**2
     return work <= (_SMALL_IN_TURN if method.in_turn else _SMALL_TOGETHER)
 
 
@@ -59,8 +63,7 @@ def _solved(method: Method, surface: Surface, scatterer: Scatterer) -> tuple[Sol
     def one(sizes: jax.Array, scatterer: Scatterer) -> Solved:
         return method.solved(replace(surface, sizes=sizes), scatterer)
 
-    *shapes, count = surface.sizes.shape
-    batch = np.broadcast_shapes(shapes, *map(jnp.shape, jax.tree.leaves(scatterer)))
+    batch, count = _batch_shape(surface, scatterer), surface.sizes.shape[-1]
     sizes = jnp.broadcast_to(surface.sizes, (*batch, count))
     numbers = jax.tree.map(lambda each: jnp.broadcast_to(each, batch).astype(complex), scatterer)
     if not batch:

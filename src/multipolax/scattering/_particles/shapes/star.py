@@ -174,5 +174,5 @@ def checked_star(shape: StarShape, validity: Validity) -> Surface:
     demand = "finite, and give a positive radius in every direction"
     sphere = np.eye(coeffs.shape[-1])[0]
     return StarSurface(
-        validity.checked("coeffs", coeffs, demand, is_positive, rank=1, stand_in=sphere)
+        validity.checked("coeffs", coeffs, demand, is_positive, rank=1, placeholder=sphere)
     )
