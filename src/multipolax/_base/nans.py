@@ -1,8 +1,8 @@
 """NaN in the bad elements of a batch, in such a way that a user can mask it.
 
-A traced invalid value is replaced by a harmless placeholder, and the result is set to NaN afterwards.
-In reverse mode only a cotangent that is not zero becomes NaN. So a NaN reaches a gradient only
-through a result that is used.
+A traced invalid value is replaced by a harmless placeholder, and the result is set to NaN
+afterwards. In reverse mode only a cotangent that is not zero becomes NaN. So a NaN reaches a
+gradient only through a result that is used.
 """
 
 import jax

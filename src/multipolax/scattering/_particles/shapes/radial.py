@@ -28,6 +28,10 @@ class RadialFunctions(NamedTuple):
     neumann: jax.Array  # y_l(kr), with the scale of h_l
     regular_weight: jax.Array  # [degree, 1]: h_l is i·neumann + regular_weight·regular
 
+    def at_nodes(self, nodes: slice) -> "RadialFunctions":
+        inner, regular, neumann, weight = self
+        return RadialFunctions(inner[:, nodes], regular[:, nodes], neumann[:, nodes], weight)
+
 
 def radial_functions(top: int, x: jax.Array, index: jax.Array, rho: jax.Array) -> RadialFunctions:
     """For the size x = kR."""
@@ -91,6 +95,19 @@ class Series(NamedTuple):
     others: jax.Array  # [pair, p], of ρ^2p
     negative_sizes: jax.Array  # the sums of the sizes of their terms, which bound the rounding
     other_sizes: jax.Array
+
+    def fixed_up_to(self, top: int) -> "Series":
+        """The series of the pairs up to a lower degree, without their derivatives."""
+        count, terms = np.sum(self.n <= top), top // 2  # the pairs are in order of n
+        negative, others, negative_sizes, other_sizes = lax.stop_gradient(self[2:])
+        return Series(
+            self.n[:count],
+            self.l[:count],
+            negative[:count, :terms],
+            others[:count],
+            negative_sizes[:count, :terms],
+            other_sizes[:count],
+        )
 
     def without_negative_part(self, products: jax.Array, rho: jax.Array) -> jax.Array:
         """By subtraction or by the series, whichever has the smaller error: [pair, node]."""

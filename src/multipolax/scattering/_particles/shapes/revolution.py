@@ -1,7 +1,6 @@
 """The null-field integrals of a spheroid of any aspect, without the terms that cancel."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +24,8 @@ from multipolax.scattering._particles.shapes.integrands import (
 from multipolax.scattering._particles.shapes.null_field import NullField
 from multipolax.scattering._particles.shapes.protocol import Scatterer
 from multipolax.scattering._particles.shapes.radial import (
+    RadialFunctions,
+    Series,
     neighbour_factors,
     odd_pairs,
     product_series,
@@ -32,37 +33,32 @@ from multipolax.scattering._particles.shapes.radial import (
 )
 
 
-class _RadialProducts(NamedTuple):
-    """ρ² times the host's function of degree n and the body's of degree l, for odd n + l."""
-
-    values: jax.Array  # [outgoing or regular and then pair, real or imaginary, node]
-    pairs: np.ndarray  # [n, l]: the number of each pair
-
-
 def null_fields_of_spheroid(
     scatterer: Scatterer, x: jax.Array, nodes: Nodes, low_degree: int, denser: Nodes
 ) -> tuple[NullField, NullField]:
     """For the size x = kR: at the working degree, and at a low one on denser nodes.
 
-    The two share one evaluation of the radial functions, which take longest to compile.
+    The two share one evaluation of the radial functions, which take longest to compile. The second
+    has no derivative.
     """
-    products = _radial_products(scatterer, x, jnp.concatenate([nodes.rho, denser.rho]))
-    at_nodes, at_denser = jnp.split(products.values, [len(nodes.rho)], -1)
+    top, count = scatterer.resolution + 1, len(nodes.rho)
+    functions = radial_functions(top, x, scatterer.index, jnp.concatenate([nodes.rho, denser.rho]))
+    series = product_series(top, x, scatterer.index)
     low, fixed_x, at_denser = lax.stop_gradient(
-        (replace(scatterer, resolution=low_degree), x, at_denser)
+        (replace(scatterer, resolution=low_degree), x, functions.at_nodes(slice(count, None)))
     )
     return (
-        _null_field(scatterer, x, products._replace(values=at_nodes), nodes),
-        _null_field(low, fixed_x, products._replace(values=at_denser), denser),
+        _null_field(scatterer, x, nodes, functions.at_nodes(slice(count)), series),
+        _null_field(low, fixed_x, denser, at_denser, series.fixed_up_to(low_degree + 1)),
     )
 
 
 def _null_field(
-    scatterer: Scatterer, x: jax.Array, products: _RadialProducts, nodes: Nodes
+    scatterer: Scatterer, x: jax.Array, nodes: Nodes, functions: RadialFunctions, series: Series
 ) -> NullField:
     top, lmax, vector = scatterer.resolution, scatterer.lmax, scatterer.vector
     entries = Entries.of(vector, lmax, top)
-    radial, scales = _products_of_entries(scatterer, x, entries, products)
+    radial, scales = _radial_products(scatterer, x, entries, nodes.rho, functions, series)
 
     of_parts = mixing(scatterer)[..., None, None]
     weights = (of_parts * jnp.asarray(combinations(vector, entries))[..., None, :, :, :]).sum(-3)
@@ -72,32 +68,32 @@ def _null_field(
     return in_blocks(scatterer, values, entries.places(*rows_and_columns(scatterer)))
 
 
-def _radial_products(scatterer: Scatterer, x: jax.Array, rho: jax.Array) -> _RadialProducts:
+def _radial_products(
+    scatterer: Scatterer,
+    x: jax.Array,
+    entries: Entries,
+    rho: jax.Array,
+    functions: RadialFunctions,
+    series: Series,
+) -> tuple[jax.Array, jax.Array]:
+    """ρ² times the host's and the body's function, [*entries, product, part, node], and scales.
+
+    The scales, [*entries, product], are those of these degrees over those of the entry's own.
+    """
     top = scatterer.resolution
-    functions = radial_functions(top + 1, x, scatterer.index, rho)
-    series = product_series(top + 1, x, scatterer.index)
     n, l = odd_pairs(top + 1)
-    pairs = np.zeros((top + 2,) * 2, int)
-    pairs[n, l] = np.arange(len(n))
+    rows = np.zeros((top + 2,) * 2, int)
+    rows[n, l] = np.arange(len(n))
     inner = take(functions.inner, l, 0) * rho * rho
     regular, neumann = (take(each, n, 0) * inner for each in (functions.regular, functions.neumann))
     cancelling, others = jnp.split(neumann, [len(series.n)])
     neumann = jnp.concatenate([series.without_negative_part(cancelling, rho), others])
     outgoing = 1j * neumann + take(functions.regular_weight, n, 0) * regular
-    return _RadialProducts(split_parts(jnp.concatenate([outgoing, regular])), pairs)
+    table = split_parts(jnp.concatenate([outgoing, regular]))
 
-
-def _products_of_entries(
-    scatterer: Scatterer, x: jax.Array, entries: Entries, products: _RadialProducts
-) -> tuple[jax.Array, jax.Array]:
-    """The radial products that each entry needs, [*entries, product, part, node], and scales.
-
-    The scales, [*entries, product], are those of these degrees over those of the entry's own.
-    """
-    top, (table, pairs) = scatterer.resolution, products
     is_regular, host, body = (each[..., None] for each in entries)
     host_steps, body_steps = radial_steps(entries)
-    places = pairs[abs(host + host_steps), abs(body + body_steps)] + len(table) // 2 * is_regular
+    places = rows[abs(host + host_steps), abs(body + body_steps)] + len(n) * is_regular
     families = ("S", x), ("R", x), ("R", scatterer.index * x)
     ratios = [neighbour_factors(family, top, size) for family, size in families]
     scales = jnp.array([[each.down, jnp.ones_like(each.up), each.up] for each in ratios])
