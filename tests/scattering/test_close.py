@@ -187,7 +187,7 @@ def test_a_close_ball_beside_a_sphere_is_two_spheres(scene):
         others = (
             (solution.magnetic_field(POINTS, total=True), solution.diffraction(0).transmitted)
             if light
-            else solution.emitted_power()
+            else (solution.velocity(POINTS, total=True), solution.emitted_power())
         )
         return solution.field(POINTS, total=True), solution.absorbed_power(), others
 

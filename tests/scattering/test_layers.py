@@ -44,6 +44,15 @@ def test_spheres_in_three_layers_against_mstm():
 
 
 @slow
+def test_a_sphere_in_each_layer_against_finite_elements():
+    """The values are from converged axisymmetric finite elements."""
+    three = spheres([0.8, 0.6, 1.0], [2 + 0.1j, 0.3 + 2.5j, 2.5 + 0.2j], [1, 1.8, 1.4], 12)
+    solution = solve(three, ONE_IN_EACH * [0, 0, 1], DOWN, substrate=FILM)
+    assert_close(solution.absorbed_power(), [0.432478, 3.731996, 1.531568], 2e-4)
+    assert_close(solution.cross_sections().extinction, 13.86047, 2e-4)
+
+
+@slow
 @pytest.mark.parametrize("light", [False, True], ids=["sound", "light"])
 def test_the_field_of_a_buried_source_crosses_every_interface_and_sphere(light):
     """The field on a sphere is summed from all others, and that inside from the coupling W."""

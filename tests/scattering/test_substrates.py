@@ -68,6 +68,15 @@ def test_sound_crosses_a_seabed_and_the_drop_on_it():
 
 
 @slow
+def test_a_conductor_is_a_mirror():
+    dipoles = Dipole([[1, 2, 3], [1, 2, -3]], [[1, 1j, 0.5], [-1, -1j, 0.5]])
+    doubled = solve(beads(), np.vstack([PAIR, PAIR * MIRROR]), dipoles)
+    dipole = Dipole(dipoles.position[0], dipoles.moment[0])
+    above = solve(beads(), PAIR, dipole, substrate=Substrate([1e10j]), method="iterative")
+    assert_close(above.coefficients, doubled.coefficients.sum(0)[:2], 1e-8)
+
+
+@slow
 def test_many_particles_on_a_rigid_floor_go_through_the_table():
     """Most pairs are interpolated. The forces take the table at one degree more."""
     rng = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Features in combination: each with a gradient, and in float32 and metres."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -8,10 +10,11 @@ from scipy.spatial.transform import Rotation
 import multipolax as mx
 from multipolax import scattering
 from multipolax.scattering import Lattice, PlaneWave, Spheroid, Substrate, solve
-from support import assert_close
+from support import assert_close, random_real
 
 PAIR = np.array([[0, 0, 1.0], [2.1, -0.8, 1.4]])
 TILTS = Rotation.from_euler("zy", [[0.3, 1.0], [2.0, 0.4]]).as_matrix()
+SHEET = 2.6 * np.indices((18, 18, 1)).reshape(3, -1).T + 0.1 * random_real(324, 3).clip(-1, 1)
 slow = pytest.mark.slow
 
 
@@ -21,6 +24,17 @@ def beam_on_spheroids_on_glass(unit, folder):
         rods = scattering.dielectric_body(1 / unit, shape, 2 + 0.1j, lmax=2).rotate(TILTS)
         beam = scattering.GaussianBeam([0, 0, -1], [1, 1j, 0], waist=4 * unit)
         return solve(rods, PAIR * unit, beam, substrate=Substrate([1.5])).forces()[1, 2] / unit**2
+
+    return force
+
+
+def forces_through_a_tree(unit, folder):
+    beads = partial(scattering.mie_sphere, 0.5 / unit, index=1.6 + 0.1j, lmax=1)
+    tree = scattering.plan(beads(0.8 * unit), SHEET * unit, tol=1e-4)
+
+    def force(radius):
+        light = PlaneWave([0.6, 0, 0.8], [0, 1, 0])
+        return solve(beads(radius), SHEET * unit, light, tree=tree).forces()[7, 0] / unit**2
 
     return force
 
@@ -40,7 +54,9 @@ def file_on_a_lattice(unit, folder):
 
 
 @slow
-@pytest.mark.parametrize("scene", [beam_on_spheroids_on_glass, file_on_a_lattice])
+@pytest.mark.parametrize(
+    "scene", [beam_on_spheroids_on_glass, forces_through_a_tree, file_on_a_lattice]
+)
 def test_the_gradient_holds_in_float32_and_metres(scene, tmp_path):
     program, step = jax.jit(jax.value_and_grad(scene(1.0, tmp_path))), 1e-4
     value, slope = program(0.8)

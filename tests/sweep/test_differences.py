@@ -18,7 +18,11 @@ CASES = {
     Case("sound", "free"): True,
     Case("light", "free", "point"): True,
     Case("sound", "lattice"): True,
+    Case("light", "free", "beam"): False,
     Case("sound", "substrate", "point"): False,
+    Case("sound", "substrate", "beam"): False,
+    Case("light", "substrate"): False,
+    Case("light", "both"): False,
 }
 
 
@@ -44,7 +48,10 @@ def test_derivatives_match_differences(case, data):
     scene = data.draw(scenes(case, smooth=True))
     rng = np.random.default_rng(data.draw(st.integers(0, 99)))
     change = jax.tree.map(lambda value: rng.uniform(-1, 1, np.shape(value)), scene)
-    change = change._replace(thicknesses=change.thicknesses * [1, 1, 0])
+    change = change._replace(
+        thicknesses=change.thicknesses * [1, 1, 0],
+        direction=change.direction * (case.source != "beam" or not case.layered),
+    )
     near = np.array([derivatives(case, scene, change, STEP * n) for n in range(-2, 3)])
     slope, curvature = ([1, -8, 0, 8, -1] @ near / (12 * STEP))[:2]
     scale = abs(near[2, :2]).max()

@@ -148,27 +148,30 @@ def test_each_method_and_a_supercell(case, data):
 GRID = scattering.Grid((16, 9, 1), 1.0, np.indices((16, 9, 1)).sum(0) % 3 > 0)
 
 
-@jax.jit
-def on_a_grid(k, radii, direction, tree):
+@partial(jax.jit, static_argnums=0)
+def on_a_grid(physics, k, radii, direction, tree):
     def solve(positions, **options):
-        return scattering.solve(drops(k, radii), positions, wave, **options).coefficients
+        return scattering.solve(balls(physics, k, radii), positions, wave, **options).coefficients
 
-    wave = scattering.PlaneWave(direction)
+    wave = scattering.PlaneWave(direction, [0, 1, 0] if physics == "light" else None)
     mesh = jax.sharding.Mesh(jax.devices(), "all")
     ways = {"method": "direct"}, {"method": "fft"}, {"tree": tree}, {"mesh": mesh}
     return [solve(GRID, **options) for options in ways]
 
 
-def drops(k, radii):
+def balls(physics, k, radii):
+    if physics == "light":
+        return scattering.mie_sphere(k, radii, 2.0, lmax=1)
     return scattering.fluid_sphere(k, radii, 2.0, 0.7, lmax=2)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("physics", ["sound", "light"])
 @sweep
 @given(one_of(1.0, 0.95, 1.05), one_of(0.5, 0.3, 0.01), one_of((0, 0, 1), (1, 0, 0), (0.6, 0, 0.8)))
-def test_each_sum_on_a_grid(k, least_radius, direction):
-    tree = scattering.plan(drops(1.0, 0.5), GRID, tol=1e-7)
+def test_each_sum_on_a_grid(physics, k, least_radius, direction):
+    tree = scattering.plan(balls(physics, 1.0, 0.5), GRID, tol=1e-7)
     radii = np.geomspace(0.5, least_radius, len(GRID.positions))
-    expected, *others = on_a_grid(k, radii, np.array(direction, float), tree)
+    expected, *others = on_a_grid(physics, k, radii, np.array(direction, float), tree)
     for coefficients in others:
         assert_close(coefficients, expected, TOL)
