@@ -1,11 +1,16 @@
 """Programs that a release stored with `jax.export` still load, and take today's objects."""
 
+import pickle
+
 import jax
 import numpy as np
+import pytest
 
 import exported
 import multipolax as mx
 from multipolax import scattering
+from multipolax._base.record import unchecked
+from multipolax.materials._curves import Formula
 from support import assert_close
 
 FOLDER = exported.DATA / "exported-1069c7a"
@@ -33,6 +38,26 @@ def test_every_public_type_keeps_its_name_and_its_leaves():
         for (path, leaf), expected in pairs:
             if jax.tree_util.keystr(path) != WITH_A_HOST:
                 np.testing.assert_allclose(leaf, 2 * expected, rtol=1e-6, atol=1e-12)
+
+
+def test_a_stored_program_takes_the_same_fit_with_other_rounding_but_no_other_fit():
+    """A change of the indices in their last digits stands for the rounding of another processor."""
+    gold = mx.materials.load("main/Au/Johnson", length_unit="nm")
+    fit, index = gold.fitted(600, 900), jax.jit(lambda material: material(700.0))
+    program = jax.export.deserialize(jax.export.export(index)(fit).serialize())
+
+    def refitted(change, degree=3):
+        wavelengths = np.linspace(600, 900, 200)
+        formula = Formula.fitted(wavelengths / 1e3, gold(wavelengths) * (1 + change), degree)
+        return unchecked(type(fit), **vars(fit) | {"_n": formula})
+
+    rounded = refitted(1e-14)
+    assert jax.tree.structure(rounded) != jax.tree.structure(fit)
+    assert_close(program.call(rounded), fit(700.0))
+    assert_close(program.call(pickle.loads(pickle.dumps(rounded))), fit(700.0))
+    for other in (refitted(1e-9), refitted(0, degree=4)):
+        with pytest.raises(ValueError, match="same pytree structure"):
+            program.call(other)
 
 
 def test_no_stored_name_follows_from_the_path_of_a_module():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.interpolate import PchipInterpolator
 
 from multipolax._base.record import pytree, static
@@ -16,6 +17,8 @@ _COEFFICIENTS = {1: 17, 2: 17, 3: 17, 4: 17, 5: 11, 6: 11, 7: 6, 8: 4, 9: 6}
 # Herzberger's formula has its pole at this λ².
 _HERZBERGER = 0.028
 _ROUNDING_OF_A_LOSS = 1e-12
+# Two fits count as one if their permittivities differ by at most this share of the largest.
+_ROUNDING_OF_A_FIT = 1e-10
 
 
 @pytree
@@ -93,7 +96,8 @@ class Formula(Curve):
     def fitted(cls, wavelengths: np.ndarray, indices: np.ndarray, degree: int) -> Self:
         """The polynomial for n² (formula 3) that is nearest, with complex coefficients."""
         polynomial = np.polynomial.Polynomial.fit(wavelengths, indices**2, degree).convert()
-        terms = tuple((complex(a), float(b), 0.0, 0) for b, a in enumerate(polynomial.coef))
+        terms = _FittedTerms((complex(a), float(b), 0.0, 0) for b, a in enumerate(polynomial.coef))
+        terms.wavelengths = wavelengths
         return cls(wavelengths[[0, -1]], 3, terms, ())
 
     def __call__(self, wavelength: Array) -> Array:
@@ -110,6 +114,31 @@ class Formula(Curve):
             return total
         # Where n² < 0, n is on the positive imaginary axis, and continued from there.
         return numpy.where(total.real < 0, 1j * numpy.sqrt(-total), numpy.sqrt(total))
+
+
+class _FittedTerms(tuple):
+    """The terms of a fitted polynomial, which also equal a stored copy of the same fit.
+
+    The last digits of a least-squares fit depend on the processor. A program from `jax.export`
+    holds the terms as a plain tuple, and takes only a material whose terms compare equal to that.
+    Two fits in one process are compared exactly, so `jit` never takes one for the other.
+    """
+
+    wavelengths: np.ndarray  # the samples of the fit
+
+    __hash__ = tuple.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not tuple:
+            return super().__eq__(other)
+        if [term[1:] for term in self] != [term[1:] for term in other]:
+            return False
+        own, stored = (np.array([term[0] for term in terms]) for terms in (self, other))
+        values, errors = (polyval(self.wavelengths, each) for each in (own, stored - own))
+        return bool(np.abs(errors).max() <= _ROUNDING_OF_A_FIT * np.abs(values).max())
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 def _terms(number: int, c: np.ndarray) -> list[tuple]:
