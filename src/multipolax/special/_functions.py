@@ -37,21 +37,30 @@ def _radial(name: Radial | Literal["y"], lmax: int, argument: jax.Array) -> jax.
     return values.real if name in ("j", "y") and not jnp.iscomplexobj(argument) else values
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def _radial_derivative(name: Radial | Literal["y"], lmax: int, z: jax.Array) -> jax.Array:
+    return jax.jvp(partial(_radial, name, lmax), [z], [jnp.ones_like(z)])[1]
+
+
 @public
-def _checked_radial(name: Radial | Literal["y"], lmax: int, z: ArrayLike) -> jax.Array:
+def _checked_radial(
+    name: Radial | Literal["y"], lmax: int, z: ArrayLike, derivative: bool
+) -> jax.Array:
     validity, lmax = Validity(), arguments.degree("lmax", lmax)
     nonzero = None if name == "j" else f", since {name} has a pole there"
     z = quantities.number(validity, "z", z, nonzero)
     remedy = "Lower the degree, or use the waves of `basis` with scale=."
-    return validity.finish(_radial(name, lmax, z), 1, remedy)
+    function = _radial_derivative if arguments.flag("derivative", derivative) else _radial
+    return validity.finish(function(name, lmax, z), 1, remedy)
 
 
-def spherical_jn(lmax: int, z: ArrayLike) -> jax.Array:
+def spherical_jn(lmax: int, z: ArrayLike, *, derivative: bool = False) -> jax.Array:
     """Return the spherical Bessel functions j_l(z) for l = 0…lmax.
 
     Args:
         lmax: The highest degree.
         z: Real or complex arguments, of any shape (...).
+        derivative: Whether to return the derivatives with respect to z instead.
 
     Returns:
         An array of shape (..., lmax+1), which is real if z is real.
@@ -60,15 +69,16 @@ def spherical_jn(lmax: int, z: ArrayLike) -> jax.Array:
         >>> np.round(mx.special.spherical_jn(2, np.pi) * np.pi, 6)
         Array([0.     , 1.     , 0.95493], dtype=float64)
     """
-    return _checked_radial("j", lmax, z)
+    return _checked_radial("j", lmax, z, derivative)
 
 
-def spherical_yn(lmax: int, z: ArrayLike) -> jax.Array:
+def spherical_yn(lmax: int, z: ArrayLike, *, derivative: bool = False) -> jax.Array:
     """Return the spherical Bessel functions of the second kind, y_l(z), for l = 0…lmax.
 
     Args:
         lmax: The highest degree.
         z: Nonzero real or complex arguments, of any shape (...).
+        derivative: Whether to return the derivatives with respect to z instead.
 
     Returns:
         An array of shape (..., lmax+1), which is real if z is real.
@@ -77,15 +87,16 @@ def spherical_yn(lmax: int, z: ArrayLike) -> jax.Array:
         >>> bool(np.isclose(mx.special.spherical_yn(0, 2.0)[0], -np.cos(2) / 2))
         True
     """
-    return _checked_radial("y", lmax, z)
+    return _checked_radial("y", lmax, z, derivative)
 
 
-def spherical_h1n(lmax: int, z: ArrayLike) -> jax.Array:
+def spherical_h1n(lmax: int, z: ArrayLike, *, derivative: bool = False) -> jax.Array:
     """Return the spherical Hankel functions h⁽¹⁾_l(z) = j_l(z) + i y_l(z) for l = 0…lmax.
 
     Args:
         lmax: The highest degree.
         z: Nonzero real or complex arguments, of any shape (...).
+        derivative: Whether to return the derivatives with respect to z instead.
 
     Returns:
         A complex array of shape (..., lmax+1).
@@ -94,15 +105,16 @@ def spherical_h1n(lmax: int, z: ArrayLike) -> jax.Array:
         >>> bool(np.isclose(mx.special.spherical_h1n(0, 2.0)[0], np.exp(2j) / 2j))
         True
     """
-    return _checked_radial("h1", lmax, z)
+    return _checked_radial("h1", lmax, z, derivative)
 
 
-def spherical_h2n(lmax: int, z: ArrayLike) -> jax.Array:
+def spherical_h2n(lmax: int, z: ArrayLike, *, derivative: bool = False) -> jax.Array:
     """Return the spherical Hankel functions h⁽²⁾_l(z) = j_l(z) − i y_l(z) for l = 0…lmax.
 
     Args:
         lmax: The highest degree.
         z: Nonzero real or complex arguments, of any shape (...).
+        derivative: Whether to return the derivatives with respect to z instead.
 
     Returns:
         A complex array of shape (..., lmax+1).
@@ -111,7 +123,7 @@ def spherical_h2n(lmax: int, z: ArrayLike) -> jax.Array:
         >>> bool(np.isclose(mx.special.spherical_h2n(0, 2.0)[0], np.exp(-2j) / -2j))
         True
     """
-    return _checked_radial("h2", lmax, z)
+    return _checked_radial("h2", lmax, z, derivative)
 
 
 @public
