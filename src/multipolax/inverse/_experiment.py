@@ -6,6 +6,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
 from multipolax._base import arguments, quantities
 from multipolax._base.tracing import is_traced
@@ -16,7 +17,7 @@ from multipolax.scattering._measurement.receivers import Receivers
 from multipolax.scattering._particles.storage import Particle
 from multipolax.scattering._solver.choice import count_unknowns
 from multipolax.scattering._sources.incident_wave import IncidentWave, ParticleInfo
-from multipolax.scattering._sources.point_source import IncidentFromPoint
+from multipolax.scattering._sources.local_source import LocalSource
 from multipolax.scattering._sources.superposition import (
     IncidentSum,
     Wave,
@@ -75,7 +76,7 @@ class Experiment(NamedTuple):
         weights = 1 / _checked_noise(noise, data.shape)
 
         vector, one_k = is_light(incident), jax.ShapeDtypeStruct((), k.dtype)
-        any_sphere = ParticleInfo(1, 1, vector, lambda _, sources: sources)
+        any_sphere = ParticleInfo(1, 1, vector)
         wave = checked_wave(incident, Validity(), any_sphere)
         field_shape = wave.batch_shape + receivers.reading_shape(vector)
         _require_matching_data(observe, one_k, field_shape, len(k), data)
@@ -94,18 +95,18 @@ class Experiment(NamedTuple):
         """The number of real numbers in the data."""
         return self.data.size * (1 + np.iscomplexobj(self.data))
 
-    @property
-    def obstacles(self) -> np.ndarray:
-        """The receivers and the point sources, which no sphere may contain, as [point, 3]."""
-        wave = self.wave
+    def free_radii(self, points: np.ndarray) -> np.ndarray:
+        """Return the largest radius at each point of a sphere that avoids sources and receivers."""
+        wave, radii = self.wave, np.full(len(points), np.inf)
         while isinstance(wave, IncidentSum):
             wave = wave.terms
-        points = [np.zeros((0, 3))]
-        if isinstance(wave, IncidentFromPoint):
-            points.append(np.reshape(wave.position, (-1, 3)))
-        if not self.receivers.in_far_field:
-            points.append(np.reshape(self.receivers.vectors, (-1, 3)))
-        return np.vstack(points)
+        if isinstance(wave, LocalSource):
+            radii = KDTree(np.reshape(wave.position, (-1, 3))).query(points)[0]
+            radii -= 0 if wave.clearance is None else wave.clearance.max()
+        if self.receivers.in_far_field:
+            return radii
+        receivers = KDTree(np.reshape(self.receivers.vectors, (-1, 3)))
+        return np.minimum(radii, receivers.query(points)[0])
 
 
 def readings_of(observe: Observation | None, k: jax.Array, field: jax.Array) -> jax.Array:

@@ -22,7 +22,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from multipolax._base.arrays import ceil_div
 from multipolax._base.tracing import standard_promotion
@@ -76,8 +75,7 @@ class Scan:
         sizes = int(np.clip(sizes, _MIN_SIZES, _MAX_SIZES))
         self.radii = np.geomspace(lower[3], upper[3], 2 * sizes + 1)[1::2]
         # Whether a trial sphere is clear of all sources and receivers, [g, z].
-        clearances = KDTree(experiment.obstacles).query(self.grid.reshape(-1, 3))[0]
-        self._is_clear = clearances[:, None] > self.radii
+        self._is_clear = experiment.free_radii(self.grid.reshape(-1, 3))[:, None] > self.radii
         self._particles = [model.particles(k, self.radii)[0] for k in experiment.k]
         self._gradient = jax.jit(jax.grad(partial(_sum_of_squares, observe), 3))
         self._sums_of_squares = jax.jit(partial(_sums_of_squares, observe))

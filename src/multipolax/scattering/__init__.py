@@ -19,9 +19,12 @@ from multipolax.scattering._solver.background import background
 from multipolax.scattering._solver.plan import plan
 from multipolax.scattering._solver.solve import cluster_tmatrix, solve
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
+from multipolax.scattering._sources.multipole import Multipole
+from multipolax.scattering._sources.piston import Piston
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition
+from multipolax.scattering._sources.vibration import Vibration
 from multipolax.scattering._spacing.gaps import gaps
 from multipolax.scattering._spacing.separate import separate
 from multipolax.scattering._tmatrix.bodies import (
@@ -38,6 +41,7 @@ from multipolax.scattering._tmatrix.spheres import (
     elastic_sphere,
     fluid_sphere,
     hard_sphere,
+    impedance_sphere,
     layered_sphere,
     mie_sphere,
     soft_sphere,
@@ -52,6 +56,8 @@ __all__ = [
     "GaussianBeam",
     "Grid",
     "Lattice",
+    "Multipole",
+    "Piston",
     "PlaneWave",
     "PointSource",
     "Resonances",
@@ -61,6 +67,7 @@ __all__ = [
     "Substrate",
     "Superposition",
     "TMatrix",
+    "Vibration",
     "background",
     "cluster_tmatrix",
     "conducting_body",
@@ -72,6 +79,7 @@ __all__ = [
     "gaps",
     "hard_body",
     "hard_sphere",
+    "impedance_sphere",
     "layered_sphere",
     "measure",
     "mie_sphere",

@@ -76,10 +76,10 @@ def padded_active(
 ) -> np.ndarray | None:
     """Return the `active` mask padded to the next standard count, or None for no padding.
 
-    A single particle has a shorter program of its own. The FFT, a tree and an array of incident
-    coefficients are each made for one number of particles, and so cannot be padded.
+    A single particle has a shorter program of its own. The FFT, a tree, a `Vibration` and an array
+    of incident coefficients are each made for one number of particles, and so cannot be padded.
     """
-    can_pad = wave.is_known_everywhere and not isinstance(pair_sum, GridSum | TreeSum)
+    can_pad = not (wave.is_given_per_particle or isinstance(pair_sum, GridSum | TreeSum))
     if not (can_pad and 1 < count <= _PARTICLE_COUNTS[-1]):
         return None
     padded_count = min(each for each in _PARTICLE_COUNTS if each >= count)

@@ -5,7 +5,8 @@ Coefficients have the axes (..., particles, P, modes). The leading axes list the
 `_balancing.py` describes: scattered coefficients are multiplied by g, and exciting ones divided.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ from multipolax.scattering._layered.stack import Stack, material_at
 from multipolax.scattering._particles.description import RelativeMaterial
 from multipolax.scattering._particles.storage import Particle
 from multipolax.scattering._sources.incident_wave import IncidentWave
+from multipolax.scattering._sources.vibration import IncidentVibration
 
 
 @pytree
@@ -71,6 +73,14 @@ class Scene:
         """The distance beyond which each particle's outgoing expansion is used, (particles,)."""
         radii = self.particle.interior.min_outer_field_radius(self.particle.radius)
         return jnp.broadcast_to(radii, len(self.cluster.positions))
+
+    @property
+    def radiated(self) -> jax.Array | None:
+        """The balanced outgoing waves of a `Vibration`, or None for any other source."""
+        if not isinstance(self.wave, IncidentVibration):
+            return None
+        x = self.particle.k * self.particle.radius
+        return self.wave.radiated(self.cluster, x, self.material.admittance)
 
     def coupling(self, cluster: Cluster) -> CouplingSum:
         """Return W = W_direct + W_reflected, for the scene's cluster, whose lmax may be raised."""
@@ -125,6 +135,11 @@ class SolvedScene(Scene):
     def coefficients(self) -> jax.Array:
         """The scattered coefficients without the balancing."""
         return self.scattered * self.cluster.inverse_balance
+
+    def with_radiated(self) -> Self:
+        """Return the scene with all outgoing waves as `scattered`, those of a `Vibration` too."""
+        radiated = self.radiated
+        return self if radiated is None else replace(self, scattered=self.scattered + radiated)
 
     def require_accurate(self, validity: Validity) -> None:
         """Check the causes of a failed solve that lie outside the linear solver."""

@@ -20,6 +20,7 @@ from multipolax.scattering._bem.surroundings import sites_around
 from multipolax.scattering._coupling.lattice import reduced_cell
 from multipolax.scattering._layered.stack import Stack
 from multipolax.scattering._overlap import interface_intrusion
+from multipolax.scattering._sources.local_source import checked_outside_spheres
 
 # Bodies that overlap by less than this fraction of their size count as touching.
 _MAX_OVERLAP = {"float64": 1e-6, "float32": 1e-4}
@@ -33,6 +34,7 @@ class PlacedBodies:
     def __init__(self, particle: CloseParticle, positions: Array) -> None:
         placement = particle.meridian, particle.outline.orientation, positions
         self._placement = jax.tree.map(on_host, placement)
+        self._spheres = positions, particle.radius
 
     def require_apart(self, validity: Validity, vectors: Array | None) -> None:
         """Require that no two intersect, on a lattice with these vectors or in a finite cluster."""
@@ -63,11 +65,14 @@ class PlacedBodies:
 
         validity.require((depths <= 0).all(), message, depths)
 
-    def checked_sources(self, validity: Validity, sources: Array) -> Array:
-        """Require that point sources lie outside the bodies, and return their positions.
+    def checked_sources(self, validity: Validity, sources: Array, clearance: Array | None) -> Array:
+        """Require that sources lie outside the bodies, and return their positions.
 
         An invalid position needs no placeholder: the incident field on a surface stays finite.
+        A source that needs a clearance must keep it from the circumscribing spheres.
         """
+        if clearance is not None:
+            return checked_outside_spheres(*self._spheres, validity, sources, clearance)
         radii = call_now_if_concrete(_relative_radii, self._placement, on_host(sources))
 
         def message(at: Shape, radii: np.ndarray) -> str:

@@ -2,8 +2,8 @@
 
 The background is the total field that there would be without particles. In a layered medium it
 takes the place of the incident wave, so each class here is an `IncidentWave` that wraps a wave of
-the homogeneous medium. Plane waves and point sources are in this file, and beams in `beam.py`.
-Throughout, k is the wavenumber of the top medium.
+the homogeneous medium. Plane waves and point sources are in this file, beams in `beam.py`, and
+other sources in `multipole.py`. Throughout, k is the wavenumber of the top medium.
 """
 
 from abc import abstractmethod
@@ -18,15 +18,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from multipolax._base.chunks import in_chunks
-from multipolax._base.modes import conjugate_harmonics, mode_count, resize
+from multipolax._base.modes import conjugate_harmonics, mode_count
 from multipolax._base.quantities import is_real
 from multipolax._base.record import pytree
+from multipolax._base.rounding import rounding_error
+from multipolax._base.tracing import on_host
 from multipolax._base.types import Array, Quantity, Shape
 from multipolax._base.validity import Validity, element, substitute
 from multipolax._operators.fields.waves import from_cartesian_components
 from multipolax._operators.lattice.diffraction_orders import avoid_branch_point
 from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._field_components import MONOPOLE, in_top_medium_units
+from multipolax.scattering._field_components import in_top_medium_units
 from multipolax.scattering._layered.fields import layered_far_field, layered_field
 from multipolax.scattering._layered.plane_wave import LayeredPlaneWave, incidence, travels_upward
 from multipolax.scattering._layered.purcell import purcell_factors
@@ -34,8 +36,9 @@ from multipolax.scattering._layered.stack import Stack, place_in_stack
 from multipolax.scattering._layered.transfer_matrix import LayerWaves
 from multipolax.scattering._sources.gaussian_beam import IncidentBeam
 from multipolax.scattering._sources.incident_wave import IncidentWave
+from multipolax.scattering._sources.local_source import LocalSource, reciprocity_factors
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
-from multipolax.scattering._sources.point_source import IncidentFromPoint, reciprocity_factors
+from multipolax.scattering._sources.point_source import IncidentFromPoint
 
 PlaneWaveMethod: TypeAlias = Callable[[LayeredPlaneWave, jax.Array, jax.Array], jax.Array]
 
@@ -142,39 +145,38 @@ class PlaneWaveBackground(Background):
         return q, avoid_branch_point(top_medium.w_squared, top_medium.w_squared_scale)
 
 
-@pytree
-class PointBackground(Background):
-    """A point source or a dipole in any layer.
+class SourceBackground(Background):
+    """A source in any layer.
 
     Its field is the direct wave, which exists only in the source's layer, plus the waves that have
-    met an interface. For those the source is treated as a particle that emits a single multipole.
+    met an interface. For those the source is treated as a particle with given outgoing waves.
     """
 
-    wave: IncidentFromPoint
-    stack: Stack
+    wave: LocalSource
+
+    @abstractmethod
+    def reaction(self, cluster: Cluster) -> Callable[[jax.Array], jax.Array]:
+        """Return the function that gives the reaction of a single source with scattered waves.
+
+        It takes the particles' balanced coefficients, and counts only what has met an interface.
+        `reciprocity_factors` defines the reaction.
+        """
 
     def single_expansion(self, cluster: Cluster) -> jax.Array:
-        """Expand the wave about the particles by reciprocity (see `reciprocity_factors`).
+        """Expand the wave about the particles by reciprocity.
 
-        That needs the field at the source of every multipole of every particle. The field is linear
-        in their coefficients, so one transposition of `layered_field` gives all these values.
+        That needs the reaction with every multipole of every particle. It is linear in their
+        coefficients, so one transposition gives all these values.
         """
-        position = self._position(cluster.k)
-        source_layer = self.stack.locate(position[2]).layer
+        source_layer = self.stack.locate(self._position(cluster.k)[2]).layer
         material = self.stack.material(source_layer)
-        moment = jnp.ones(1) if self.wave.moment is None else self.wave.moment
         layers = self.stack.locate(cluster.positions[:, 2]).layer
         direct = self.wave.expansion(replace(cluster, k=cluster.k * material.refractive_index))
-
-        def field_along_moment(scattered: jax.Array) -> jax.Array:
-            quantity: Quantity = "electric" if cluster.vector else "pressure"
-            field = layered_field(quantity, self.stack, None, cluster, scattered, position)
-            return (field * moment).sum()
-
-        (fields,) = jax.linear_transpose(field_along_moment, direct)(jnp.ones_like(direct[0, 0, 0]))
-        factors = reciprocity_factors(cluster, self.stack.material(layers), material)
         direct = jnp.where((layers == source_layer)[:, None, None], direct, 0)
-        return direct + factors * conjugate_harmonics(fields)
+        transposed = jax.linear_transpose(self.reaction(cluster), direct)
+        (reactions,) = transposed(jnp.ones_like(direct[0, 0, 0]))
+        factors = reciprocity_factors(cluster, self.stack.material(layers), material)
+        return direct + factors * conjugate_harmonics(reactions)
 
     def single_field(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
         source_layer = self.stack.locate(self._position(k)[2]).layer
@@ -182,22 +184,34 @@ class PointBackground(Background):
         direct = self.wave.field(quantity, k * material.refractive_index, points)
         direct = in_top_medium_units(quantity, direct[:, None], material)[:, 0]
         direct = jnp.where(self.stack.locate(points[:, 2:]).layer == source_layer, direct, 0)
-        return direct + layered_field(quantity, self.stack, None, *self._as_particle(k), points)
-
-    def purcell_factors(self, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the Purcell factors of a single source without particles, and their errors."""
-        return purcell_factors(self.stack, k, self._position(k)[2])
+        return direct + layered_field(quantity, self.stack, None, *self.as_particle(k), points)
 
     def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
-        def pattern(single: PointBackground) -> jax.Array:
-            return layered_far_field(single.stack, *single._as_particle(k), directions)
+        def pattern(single: SourceBackground) -> jax.Array:
+            return layered_far_field(single.stack, *single.as_particle(k), directions)
 
         return jnp.moveaxis(self.map_illuminations(pattern), -2, 0)
 
     def check(self, validity: Validity, k: Array) -> None:
-        fault = "lies on an interface of the substrate. Move it into one of the layers."
-        is_in_a_layer = place_in_stack(self.stack, self.wave.position).gap > 0
-        validity.require(is_in_a_layer, lambda at: f"{element('The source', at)} {fault}")
+        place, clearance = place_in_stack(self.stack, self.wave.position), self.wave.clearance
+        if clearance is None:
+            is_clear = place.gap > 0
+            fault = "lies on an interface of the substrate. Move it into one of the layers."
+        else:
+            is_clear = place.gap >= (1 - rounding_error(clearance)) * clearance
+            fault = (
+                "is a Piston whose centre lies within two of its radii from an interface. Move it "
+                "away, or describe it as a Superposition of point sources on its disc."
+            )
+        validity.require(is_clear, lambda at: f"{element('The source', at)} {fault}")
+        self.wave.check(validity, on_host(k) * place.refractive_index)
+
+    def as_particle(self, k: jax.Array) -> tuple[Cluster, jax.Array]:
+        """Return a cluster of one particle at a single source, and the waves that it emits."""
+        position = self._position(k)
+        index = self.stack.material_at(position[2]).refractive_index
+        emitted, exponents = self.wave.outgoing_waves(k * index)
+        return Cluster(position[None], k, exponents[None], len(emitted) == 2), emitted[None]
 
     def _position(self, k: jax.Array) -> jax.Array:
         """Return the position, or a placeholder above the stack if it lies on an interface."""
@@ -205,14 +219,25 @@ class PointBackground(Background):
         above = jnp.append(position[:2], self.stack.top + 1 / jnp.abs(k))
         return substitute(position, self.stack.gap(position[2]) > 0, lax.stop_gradient(above))
 
-    def _as_particle(self, k: jax.Array) -> tuple[Cluster, jax.Array]:
-        """Return a cluster of one particle at the source, and the S coefficients that it emits.
 
-        In a layer of index n the Green function is ikn Y_00 S_00.
-        """
-        position, vector = self._position(k), self.wave.moment is not None
-        index = self.stack.material_at(position[2]).refractive_index
-        emitted = (1j * k * index * MONOPOLE).reshape(1, 1, 1)
-        if self.wave.moment is not None:
-            emitted = from_cartesian_components(resize(emitted * self.wave.moment[:, None], 2))
-        return Cluster(position[None], k, jnp.zeros((1, 1 + vector)), vector), emitted
+@pytree
+class PointBackground(SourceBackground):
+    """A point source or a dipole in any layer."""
+
+    wave: IncidentFromPoint
+    stack: Stack
+
+    def reaction(self, cluster: Cluster) -> Callable[[jax.Array], jax.Array]:
+        position = self._position(cluster.k)
+        moment = jnp.ones(1) if self.wave.moment is None else self.wave.moment
+
+        def field_along_moment(scattered: jax.Array) -> jax.Array:
+            quantity: Quantity = "electric" if cluster.vector else "pressure"
+            field = layered_field(quantity, self.stack, None, cluster, scattered, position)
+            return (field * moment).sum()
+
+        return field_along_moment
+
+    def purcell_factors(self, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the Purcell factors of a single source without particles, and their errors."""
+        return purcell_factors(self.stack, k, self._position(k)[2])

@@ -76,6 +76,12 @@ _MAX_STORED_BYTES, _BYTES_PER_STEP = 2**28, 2**25
 _MAX_STORED_FRACTION = 1 / 12
 
 
+def gaunt_sums(vector: bool, lmax: int, lmax_out: int) -> tuple[GauntSum, ...]:
+    """Return the Gaunt sum of the whole wave, and for light also that of its z component."""
+    whole = GauntSum(vector, lmax, lmax_out)
+    return (whole, GauntSum(True, lmax, lmax_out, "vertical")) if vector else (whole,)
+
+
 def reflected_coupling(
     medium: LayeredMedium, cluster: Cluster, lattice: BlochLattice | None, mesh: Mesh | None
 ) -> Coupling:
@@ -86,8 +92,7 @@ def reflected_coupling(
     # sides. For light with one k, both sides then have the same index, and W_direct has it all.
     only_image = not stack.has_films and (count == 1 or (vector and one_host))
     weights = TranslationWeights(vector, 1 if only_image else 2, one_host)
-    whole = GauntSum(vector, cluster.lmax, cluster.lmax)
-    gaunts = (whole, GauntSum(True, cluster.lmax, cluster.lmax, "vertical")) if vector else (whole,)
+    gaunts = gaunt_sums(vector, cluster.lmax, cluster.lmax)
     spectrum = plane_wave_spectrum(
         gaunts[-1].max_degree, weights, stack, lattice, cluster, gap_crossings=2
     )

@@ -20,6 +20,8 @@ of `TranslationWeights`. If ν is far from 1 and the particle is many wavelength
 of this sum cancel, which `Refraction.is_accurate` detects.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,13 +55,22 @@ class Refraction:
     @classmethod
     def of(cls, cluster: Cluster, indices: jax.Array, hosts: jax.Array) -> "Refraction":
         """Build it from the refractive index of each host, and the host number of each particle."""
-        lmax = cluster.lmax + cluster.vector  # Cartesian components have one degree more.
-        exponents = balancing.extended(cluster.exponents, lmax)
-        ratios = indices[:, None] / indices
-        between_hosts = jax.vmap(jax.vmap(lambda ratio: _matrices(lmax, ratio)))(ratios)
+        between_hosts = _matrices_for(cluster, indices[:, None] / indices)
+        is_in_host = hosts == np.arange(len(indices))[:, None]
+        return cls._balanced(cluster, take(between_hosts, hosts, 1), is_in_host)
+
+    @classmethod
+    def for_ratios(cls, cluster: Cluster, ratios: jax.Array, is_in_host: jax.Array) -> "Refraction":
+        """Build it from each host's index over that around each particle, [host, particle]."""
+        return cls._balanced(cluster, _matrices_for(cluster, ratios), is_in_host)
+
+    @classmethod
+    def _balanced(
+        cls, cluster: Cluster, matrices: jax.Array, is_in_host: jax.Array
+    ) -> "Refraction":
+        exponents = balancing.extended(cluster.exponents, matrices.shape[-1] - 1)
         balance = power_of_two(exponents[:, None, :, None] - exponents[:, None, None])
-        matrices = times_real(take(between_hosts, hosts, 1), jnp.triu(balance))
-        return cls(matrices, cluster.exponents, hosts == np.arange(len(indices))[:, None])
+        return cls(times_real(matrices, jnp.triu(balance)), cluster.exponents, is_in_host)
 
     def applied(self, scattered: jax.Array) -> jax.Array:
         """Map outgoing coefficients (..., particle, P, mode) to (..., host, particle, P, mode)."""
@@ -110,6 +121,11 @@ class Refraction:
         from_above = GradientFactors(0 * factors.up, factors.down * (2 * l + 1) / l)
         by_e, by_h = from_cartesian_components(components, from_above)
         return jnp.where(odd, by_e, by_h[..., ::-1, :])
+
+
+def _matrices_for(cluster: Cluster, ratios: jax.Array) -> jax.Array:
+    """Return `_matrices` for ratios with two axes. Cartesian components have one degree more."""
+    return jax.vmap(jax.vmap(partial(_matrices, cluster.lmax + cluster.vector)))(ratios)
 
 
 def _matrices(lmax: int, ratio: jax.Array) -> jax.Array:

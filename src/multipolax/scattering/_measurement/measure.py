@@ -32,6 +32,7 @@ from multipolax.scattering._sources.gaussian_beam import GaussianBeam
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition
+from multipolax.scattering._sources.vibration import IncidentVibration
 from multipolax.scattering._tmatrix.tmatrix import TMatrix
 
 
@@ -59,8 +60,8 @@ def measure(
     and one for each receiver (three for light), however many parameters there are.
 
     Use `solve` instead for the gradient of a single loss, or for thousands of receivers and few
-    parameters, as for the pixels of a camera. For a `Lattice`, and for bodies with `close=True`,
-    the derivatives are computed as in `solve` and are no faster.
+    parameters, as for the pixels of a camera. For a `Lattice`, a `Vibration`, and bodies with
+    `close=True`, the derivatives are computed as in `solve` and are no faster.
 
     Args:
         particles: As in `solve`, like all the other arguments but the next two.
@@ -85,7 +86,8 @@ def measure(
     def solve_problem(
         solver: SolverName, problem: Problem, limits: Limits
     ) -> tuple[Solution, jax.Array | None]:
-        if problem.geometry.is_periodic or not is_traced((problem, receivers)):
+        is_vibration = isinstance(problem.illumination.wave, IncidentVibration)
+        if problem.geometry.is_periodic or is_vibration or not is_traced((problem, receivers)):
             return plain_solve(solver, problem, limits)
         return _solve_with_receivers(solver, problem, limits, receivers)
 

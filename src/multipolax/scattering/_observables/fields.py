@@ -58,7 +58,7 @@ def near_field(
     points = replicated(points) if total else points
     field, is_defined = _zero_field(state, points, components), jnp.ones((), bool)
     if total:
-        flat_points = points.reshape(-1, 3)
+        state, flat_points = state.with_radiated(), points.reshape(-1, 3)
         field = state.wave.field(quantity, state.cluster.k, flat_points).reshape(field.shape)
     if isinstance(state, SolvedBodies):
         field, is_defined = _field_with_bodies(quantity, interior_kinds, state, points, field)
@@ -77,7 +77,7 @@ def far_field(total: bool, state: SolvedState, directions: jax.Array) -> tuple[j
     if state.is_empty:
         pattern = _zero_field(state, directions, 3 if state.cluster.vector else 1)
     else:
-        pattern = state.far_field(state.scattered, directions)
+        pattern = state.far_field((state.with_radiated() if total else state).scattered, directions)
     if total:
         flat_directions = replicated(directions).reshape(-1, 3)
         pattern += state.wave.far_field(state.cluster.k, flat_directions).reshape(pattern.shape)

@@ -7,7 +7,8 @@ operator Q on the coefficients, the incoming flux of Q exceeds the outgoing flux
     −Re (e + s)ᴴ·Q·s / k².
 
 This is the force for the momentum Q = −i∇/k, and the torque for the angular momentum Q = L/k. Both
-are in units of the energy density of a plane wave of unit amplitude in the top medium.
+are in units of the energy density of a plane wave of unit amplitude in the top medium. For a
+vibrating sphere, s includes the waves that it radiates.
 """
 
 import jax
@@ -42,7 +43,7 @@ def forces(state: SolvedMultipoles) -> tuple[jax.Array, jax.Array, Accuracy | No
     """
     if state.is_empty:
         return state.zeros(0, 3), jnp.ones_like(state.converged), None
-    lmax, wave = state.cluster.lmax, state.wave
+    state, lmax, wave = state.with_radiated(), state.cluster.lmax, state.wave
     cluster, scattered = state.cluster.with_degree(lmax + 1), resize(state.scattered, lmax + 1)
     coupling = state.coupling(cluster)
     incident, rescattered = wave.expansion(cluster), coupling.product(scattered)
@@ -73,6 +74,7 @@ def torques(state: SolvedMultipoles) -> jax.Array:
     """Return the torque about each particle's origin, (..., particles, 3)."""
     if state.is_empty:
         return state.zeros(0, 3)
+    state = state.with_radiated()
     angular = cartesian(momentum_components(state.scattered))
     flux = _net_flux(state.cluster, state.material, state.exciting, state.scattered, angular)
     host_k = jnp.real(state.cluster.k * state.material.refractive_index)

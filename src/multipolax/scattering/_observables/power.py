@@ -1,4 +1,4 @@
-"""Scattered, absorbed and emitted powers, and cross sections, with their rounding errors.
+"""Scattered and absorbed powers, and cross sections, with their rounding errors.
 
 Let e_i and s_i = T_i·e_i be the exciting and scattered coefficients of particle i. In a lossless
 homogeneous host, and in units of the intensity of a plane wave of unit amplitude,
@@ -14,20 +14,15 @@ particle's layer, and the scattered power includes the term Re sᴴ·W_reflected
 Coefficients have the axes (..., particles, P, modes), where `...` lists the illuminations.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from multipolax._base.arrays import abs_squared, divide_in_range, real_inner_product
-from multipolax._base.modes import conjugate_harmonics, from_internal, sum_by_degree, to_internal
+from multipolax._base.modes import from_internal, sum_by_degree, to_internal
 from multipolax._base.programs import program
-from multipolax._base.quantities import is_real
 from multipolax._base.rounding import (
-    rounding_error,
     sum_rounding_error,
     survives_cancellation,
     underflow_of_squares,
@@ -37,14 +32,10 @@ from multipolax._base.validity import nan_unless, substitute
 from multipolax._operators.equation import Equation
 from multipolax._operators.translation.calls import translate
 from multipolax.scattering._bem.solve import SolvedBodies, SolvedState
-from multipolax.scattering._layered.background import PointBackground
 from multipolax.scattering._layered.reflections import reflected_coupling
-from multipolax.scattering._layered.stack import material_at
 from multipolax.scattering._padding import observable
-from multipolax.scattering._particles.description import RelativeMaterial
 from multipolax.scattering._scene import Power
 from multipolax.scattering._sources.incident_wave import IncidentWave
-from multipolax.scattering._sources.point_source import IncidentFromPoint, reciprocity_factors
 from multipolax.scattering._tmatrix.orientation_averages import CrossSections
 
 
@@ -56,7 +47,7 @@ def cross_sections(state: SolvedState) -> tuple[CrossSections, jax.Array]:
     """
     if state.is_empty:
         return CrossSections(*[state.zeros()] * 3), jnp.ones_like(state.converged)
-    scattered, absorbed = _total_powers(state)
+    scattered, absorbed = total_powers(state)
     intensity, k = state.wave.intensity(), state.cluster.k.real
     divisors = [substitute(each, each != 0, np.int8(1)) for each in (intensity, k, k)]
     scattering = divide_in_range(scattered.value, *divisors)
@@ -133,16 +124,16 @@ def particle_powers(state: SolvedState) -> tuple[jax.Array, Power]:
     return radiated, Power(absorbed, lax.stop_gradient(error))
 
 
-def _total_powers(state: SolvedState) -> tuple[Power, Power]:
+def total_powers(state: SolvedState) -> tuple[Power, Power]:
     """Return k² times the power that a finite cluster scatters, and the power that it absorbs."""
     radiated, absorbed = particle_powers(state)
-    mutual = _mutual_power(state)
+    mutual = mutual_power(state)
     underflow = underflow_of_squares(state.scattered, (-3, -2, -1))
     scattered = Power(radiated.sum(-1) + mutual.value, mutual.error + underflow)
     return scattered, Power(absorbed.value.sum(-1), absorbed.error.sum(-1))
 
 
-def _mutual_power(state: SolvedState) -> Power:
+def mutual_power(state: SolvedState) -> Power:
     """Return k² times the power that a finite cluster scatters beyond Σ|s_i|².
 
     That is the interference of the direct waves, plus the work Re sᴴ·W_reflected·s against the
@@ -161,100 +152,3 @@ def _mutual_power(state: SolvedState) -> Power:
     reflected = reflected_coupling(state.layers, cluster, None, pair_sum.mesh).product(scattered)
     error = sum_rounding_error(jnp.abs(weighted) * jnp.abs(reflected), (-3, -2, -1))
     return Power(real_inner_product(weighted, reflected) + direct, lax.stop_gradient(error))
-
-
-class Emission(NamedTuple):
-    """The Purcell factor, and the conditions for it to be valid, for each illumination."""
-
-    purcell_factor: jax.Array
-    is_lossless: jax.Array  # whether the source's medium is lossless
-    has_moment: jax.Array  # whether the dipole moment is nonzero
-    is_integrated: jax.Array  # whether the Sommerfeld integrals have met their tolerance
-    is_accurate: jax.Array  # whether the factor survives its rounding error
-
-
-def point_source_of(wave: IncidentWave) -> IncidentFromPoint | None:
-    """Return the dipole or point source that emits a wave, or None for any other wave."""
-    source = wave.wave if isinstance(wave, PointBackground) else wave
-    return source if isinstance(source, IncidentFromPoint) else None
-
-
-@observable()
-def emitted_power(state: SolvedState, residual: jax.Array) -> Emission:
-    """Return the Purcell factor, from the work of the source against the field at its position.
-
-    For a dipole with the moment m that work is Im(m*·E) (Novotny and Hecht, chapter 8). Its value
-    in an unbounded medium is k|m|²/6π, with the k of the source's medium. So the Purcell factor is
-
-        that of the layers without particles + Im(m*·E_scattered) / (k|m|²/6π).
-
-    For sound, the pressure takes the place of m*·E, and k/4π that of k|m|²/6π.
-    """
-    source, vector = point_source_of(state.wave), state.cluster.vector
-    assert source is not None
-    medium = material_at(state.stack, source.position)
-    moment = jnp.ones(1) if source.moment is None else jnp.asarray(source.moment)
-    k, strength = state.cluster.k * medium.refractive_index, abs_squared(moment).sum(-1)
-    safe_strength = substitute(strength, strength != 0, np.int8(1))
-
-    factor, error = jnp.ones(state.converged.shape), jnp.zeros(state.converged.shape)
-    if isinstance(state.wave, PointBackground):
-        # The factors and their errors for a dipole along each axis, weighted by |m_axis|².
-        factors, errors = state.wave.map_illuminations(
-            lambda one: one.purcell_factors(state.cluster.k)
-        )
-        factor = divide_in_range((abs_squared(moment) * factors).sum(-1), safe_strength)
-        error = divide_in_range((abs_squared(moment) * errors).sum(-1), safe_strength)
-    is_integrated = jnp.isfinite(error)
-    if not state.is_empty:
-        work = _work_against_scattered_field(state, source, residual)
-        unbounded_work = k.real * safe_strength / ((6 if vector else 4) * np.pi)
-        factor += divide_in_range(work.value, unbounded_work)
-        error += divide_in_range(work.error, unbounded_work)
-        is_integrated &= jnp.isfinite(work.value)
-
-    is_lossless = is_real(k) & is_real(jnp.asarray(medium.density, complex))
-    checks = is_lossless, strength != 0, is_integrated, survives_cancellation(factor, error)
-    broadcast_checks = (jnp.broadcast_to(each, factor.shape) for each in checks)
-    return Emission(state.nan_if_failed(factor), *broadcast_checks)
-
-
-def _work_against_scattered_field(
-    state: SolvedState, source: IncidentFromPoint, residual: jax.Array
-) -> Power:
-    """Return Im(m*·E) for the scattered field E at the source.
-
-    Near small particles this is far below |m*·E|. In a homogeneous medium, energy conservation
-    avoids the cancellation. Let E_j be the scattered field with j_l in place of h_l. Then
-
-        Im(m*·E) = 2 Im(m*·E_j) + k·(scattered power + absorbed power).
-
-    In layers m*·E is summed directly, and its error includes the `residual` of the solve.
-    """
-    conjugate = replace(source, moment=None if source.moment is None else source.moment.conj())
-    if isinstance(state.wave, PointBackground):
-        medium = material_at(state.stack, source.position)
-        terms = _field_terms_at_source(state, replace(state.wave, wave=conjugate), medium)
-        error = sum_rounding_error(terms, -1) + residual * jnp.abs(terms).sum(-1)
-        return Power(terms.imag.sum(-1), lax.stop_gradient(error))
-    k, coefficients = state.cluster.k.real, state.coefficients
-    interference = 2 * conjugate.regular_field_at_source(state.cluster, coefficients).imag
-    scattered, absorbed = _total_powers(state)
-    error = rounding_error(k) * jnp.abs(interference) + (scattered.error + absorbed.error) / k
-    work = interference + divide_in_range(scattered.value + absorbed.value, k)
-    return Power(work, lax.stop_gradient(error))
-
-
-def _field_terms_at_source(
-    state: SolvedState, conjugate: IncidentWave, medium: RelativeMaterial
-) -> jax.Array:
-    """Return terms (..., terms) whose sum is m*·E, for the scattered field at a source in layers.
-
-    By reciprocity they are the particles' scattered coefficients times the incident coefficients of
-    `conjugate`, the wave of that source with the moment m*. `medium` surrounds the source.
-    """
-    if isinstance(state, SolvedBodies):
-        return state.field_terms_at_source(conjugate, medium)
-    factors = reciprocity_factors(state.cluster, state.material, medium)
-    fields = conjugate_harmonics(conjugate.expansion(state.cluster) / factors)
-    return (fields * state.scattered).reshape(*state.converged.shape, -1)

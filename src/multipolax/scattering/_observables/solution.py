@@ -34,6 +34,7 @@ from multipolax.scattering._observables.diffraction import (
     diffraction,
     order_indices,
 )
+from multipolax.scattering._observables.emission import emitted_power, has_emitted_power
 from multipolax.scattering._observables.forces import forces, torques
 from multipolax.scattering._observables.truncation import truncation_error
 from multipolax.scattering._padding import take_particles
@@ -113,7 +114,8 @@ class Solution:
 
         Args:
             directions: Shape (*directions, 3).
-            total: Whether to add the radiation of the incident point source or dipole.
+            total: Whether to add the radiation of the source, or the outgoing part of a beam. A
+                plane wave has no far field.
 
         Returns:
             Shape (..., *directions) for sound, and (..., *directions, 3) for light.
@@ -203,11 +205,13 @@ class Solution:
 
     @public
     def emitted_power(self) -> jax.Array:
-        """Return the Purcell factor of the incident dipole or point source, (...).
+        """Return the Purcell factor of the source, (...).
 
         This is the power that the source emits, divided by the power that it would emit if its own
         medium filled all space. It includes all power that is radiated, guided or absorbed. The
-        source's medium must be lossless.
+        source's medium must be lossless. The source may be a `Dipole`, a `PointSource`, a
+        `Multipole`, a `Piston` or a `Vibration`. For a vibration, the divisor is the sum of the
+        powers that each sphere would emit alone, and all particles must lie in lossless media.
 
         Examples:
             >>> gold = mx.scattering.mie_sphere(1.0, 0.5, 0.2 + 2j, lmax=8)
@@ -215,17 +219,21 @@ class Solution:
             >>> round(float(mx.scattering.solve(gold, [[0, 0, 0]], radial).emitted_power()), 2)
             3.02
         """
-        if power.point_source_of(self._state.wave) is None:
+        if not has_emitted_power(self._state.wave):
             raise ValueError(
-                "An emitted power needs a Dipole or a PointSource as the incident wave."
+                "An emitted power needs a Dipole, a PointSource, a Multipole, a Piston or a "
+                "Vibration as the incident wave."
             )
         validity = Validity()
-        emission = self._evaluate(power.emitted_power, self.residual, in_axis=0)
+        emission = self._evaluate(emitted_power, self.residual, in_axis=0)
         validity.require(
             on_host(emission.is_lossless),
             "An emitted power needs a lossless medium, but the medium around the source absorbs.",
         )
-        validity.require(on_host(emission.has_moment), "An emitted power needs a nonzero moment.")
+        validity.require(
+            on_host(emission.has_moment),
+            "An emitted power needs a nonzero moment or nonzero coefficients.",
+        )
         validity.require(
             on_host(emission.is_integrated) | ~on_host(self.converged),
             "A Sommerfeld integral at the source misses its tolerance. A medium may have gain, "

@@ -60,7 +60,8 @@ def truncation_error(state: SolvedMultipoles) -> jax.Array:
 
     # Steps 1 and 2. `beyond` is the power of each degree above the particle's last one.
     scattered, coupling = state.scattered, state.coupling(cluster)
-    exciting = state.wave.expansion(cluster) + coupling.product(resize(scattered, lmax))
+    outgoing = resize(state.with_radiated().scattered, lmax)
+    exciting = state.wave.expansion(cluster) + coupling.product(outgoing)
     exciting_squared = sum_by_degree(abs_squared(exciting))
     tmatrix_squared = _extended_tmatrix(particle, averaged_tmatrix, last_degree, spheres)
     beyond = (tmatrix_squared * exciting_squared[..., None, :, :]).sum(-2) * unit_power

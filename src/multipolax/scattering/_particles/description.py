@@ -88,9 +88,9 @@ class Interior:
     weights: Array  # (..., layers): relative permeability, or density; see `mie.LayerMaterial`
     chiral_radius: Array  # of a chiral sphere, which takes the first index and weight
     chirality: Array
-    impenetrable_radius: Array  # of a soft, hard or conducting sphere, which no field enters
+    impenetrable_radius: Array  # of a sphere that no field enters
     # 1, or 0 if the layers only record the material for a file. A nonspherical body has one such
-    # layer, and no inner field.
+    # layer, and no inner field. An `impedance_sphere` has 0 too, which tells it from a hard one.
     has_field: Array
 
     @property

@@ -71,7 +71,7 @@ def background(
         raise ValueError(f"k must be one number, got shape {k.shape}. Use jax.vmap for a spectrum.")
     if (stack := checked_stack(validity, substrate)) is not None:
         require_suitable_layers(validity, stack, on_host(k), vector, False)
-    no_particles = ParticleInfo(0, int(vector), vector, lambda _, sources: sources)
+    no_particles = ParticleInfo(0, int(vector), vector)
     wave = checked_wave(incident, wave_validity, no_particles)
     background_wave(wave, stack).check(wave_validity, on_host(k))
     illumination = Illumination(wave, wave_validity.valid, None)

@@ -104,7 +104,8 @@ class SceneGeometry:
         if not isinstance(wave, IncidentPlaneWave):
             raise ValueError(
                 "A Lattice needs a PlaneWave, which sets the phase from cell to cell. Beams, point "
-                "sources, superpositions and arrays of coefficients are not supported on it."
+                "sources, multipoles, pistons, vibrations, superpositions and arrays of "
+                "coefficients are not supported on it."
             )
         if self.stack is not None:
             shape = count, (1 + vector) * mode_count(sum_degree + vector), count

@@ -85,6 +85,8 @@ def solve_scene(
     """
     cluster, particle, accepted_residual = scene.cluster, scene.particle, limits.tol
     coupling, incident = scene.coupling(cluster), scene.wave.expansion(cluster)
+    if (radiated := scene.radiated) is not None:
+        incident += coupling.product(radiated)
     if (accuracy := coupling.accuracy()) is not None:
         is_valid = is_valid & accuracy.accurate
         # Near a Rayleigh anomaly, the rounding error of a product with W limits the residual.

@@ -31,6 +31,7 @@ from multipolax.scattering._coupling.lattice import BlochLattice
 from multipolax.scattering._layered.background import PlaneWaveBackground, PointBackground
 from multipolax.scattering._layered.beam import BeamBackground
 from multipolax.scattering._layered.medium import LayeredMedium
+from multipolax.scattering._layered.multipole import MultipoleBackground
 from multipolax.scattering._layered.stack import Stack, material_at
 from multipolax.scattering._padding import is_small_solve
 from multipolax.scattering._particles.storage import Particle
@@ -39,9 +40,11 @@ from multipolax.scattering._scene import Scene
 from multipolax.scattering._solver.geometry import SceneGeometry
 from multipolax.scattering._sources.gaussian_beam import IncidentBeam
 from multipolax.scattering._sources.incident_wave import IncidentCoefficients, IncidentWave
+from multipolax.scattering._sources.local_source import LocalSource
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 from multipolax.scattering._sources.point_source import IncidentFromPoint
 from multipolax.scattering._sources.superposition import IncidentSum
+from multipolax.scattering._sources.vibration import IncidentVibration
 
 # k·radius of a placeholder particle in a concrete geometry. It is small, so that the given
 # distances are few wavelengths, and the sums and integrals over them stay short.
@@ -183,9 +186,13 @@ def background_wave(wave: IncidentWave, stack: Stack | None) -> IncidentWave:
             return BeamBackground(wave, stack)
         case IncidentFromPoint():
             return PointBackground(wave, stack)
+        case LocalSource():
+            return MultipoleBackground(wave, stack)
         case IncidentSum():
             return replace(wave, terms=background_wave(wave.terms, stack))
         case IncidentCoefficients():  # the user gives those of the background field
+            return wave
+        case IncidentVibration():  # W holds the reflections of what the spheres radiate
             return wave
     raise ValueError(f"{type(wave).__name__} cannot be combined with a substrate.")
 

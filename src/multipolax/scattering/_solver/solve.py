@@ -23,7 +23,7 @@ from multipolax._base.memory import require_memory_for_matrices, warn_if_matmul_
 from multipolax._base.modes import mode_count
 from multipolax._base.rounding import accumulated_error
 from multipolax._base.sharding import public, replicated
-from multipolax._base.tracing import is_traced, on_host
+from multipolax._base.tracing import call_now_if_concrete, is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
 from multipolax._base.validity import Validity, can_raise, is_under_jit
 from multipolax._operators.equation import Equation
@@ -67,9 +67,11 @@ from multipolax.scattering._solver.problem import (
 )
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
 from multipolax.scattering._sources.incident_wave import IncidentWave, ParticleInfo
+from multipolax.scattering._sources.local_source import checked_outside_spheres
 from multipolax.scattering._sources.plane_wave import PlaneWave
-from multipolax.scattering._sources.point_source import Dipole, PointSource, checked_outside_spheres
+from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition, Wave, checked_wave
+from multipolax.scattering._tmatrix.spheres import is_hard_sphere
 from multipolax.scattering._tmatrix.tmatrix import TMatrix, unwrap_particle
 
 # The default relative residuals, which are well above the rounding error of each precision.
@@ -182,7 +184,9 @@ def solve_with(
     if geometry.stack is not None:
         require_spheres_within_layers(validity, geometry.stack, geometry.positions, spheres.radius)
     check = partial(checked_outside_spheres, geometry.positions, spheres.radius)
-    illumination = _checked_illumination(validity, geometry, particle, incident, guess, check)
+    rigid = partial(_rigid_spheres, particle, active, count)
+    targets = ParticleInfo(count, particle.lmax, particle.vector, check, rigid)
+    illumination = _checked_illumination(validity, geometry, particle, incident, guess, targets)
 
     # Choose the method. Its grid or tree also speeds up the search for spheres that overlap.
     grid = sites_of(positions) if isinstance(positions, Grid) else None
@@ -211,7 +215,8 @@ def _solve_close_bodies(
 ) -> Solution:
     """Continue `solve` for bodies with `close=True`, whose true shapes enter the checks."""
     check = checked_bodies(validity, particle, geometry).checked_sources
-    illumination = _checked_illumination(validity, geometry, particle, incident, guess, check)
+    targets = ParticleInfo(len(geometry.positions), particle.lmax, particle.vector, check)
+    illumination = _checked_illumination(validity, geometry, particle, incident, guess, targets)
     illumination = illumination._replace(guess=None)  # multipoles are no guess for the currents
     pair_sum = None if geometry.is_periodic else AllPairs(None)
     placeholders = Placeholders.of(geometry, pair_sum, particle)
@@ -244,22 +249,27 @@ def _checked_inactive(
     return replace(geometry, positions=positions), particle, mask
 
 
+def _rigid_spheres(particle: Particle, active: Array | None, count: int) -> tuple[Array, Array]:
+    """Return whether each particle is a hard sphere, and whether it is active."""
+    is_hard = call_now_if_concrete(is_hard_sphere, jax.tree.map(on_host, particle))
+    return is_hard, np.ones(count, bool) if active is None else on_host(active)
+
+
 def _checked_illumination(
     validity: Validity,
     geometry: SceneGeometry,
     particle: Particle,
     incident: Wave | ArrayLike,
     guess: Solution | None,
-    check_sources: Callable[[Validity, Array], Array],
+    targets: ParticleInfo,
 ) -> Illumination:
-    """Check the incident wave and the guess. `check_sources` keeps sources out of the particles.
+    """Check the incident wave and the guess.
 
     The checks of k, the layers and the lattice go to `validity`, since they hold for all
     illuminations. Those of the wave are kept apart, so that only an invalid one gives NaN.
     """
     k, count = geometry.checked_k(validity, particle), len(geometry.positions)
     wave_validity = Validity()
-    targets = ParticleInfo(count, particle.lmax, particle.vector, check_sources)
     wave = checked_wave(incident, wave_validity, targets)
     geometry.require_suitable(validity, k, particle, wave)
     background_wave(wave, geometry.stack).check(wave_validity, k)

@@ -6,7 +6,7 @@ illuminations, whose axes are the "..." of all shapes here. P is 1 for sound, an
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import prod
 from typing import ClassVar, NamedTuple, Self
 
@@ -26,13 +26,17 @@ from multipolax.scattering._field_components import MONOPOLE, field_components
 class IncidentWave(ABC):
     """A batch of illuminations, as a pytree of checked arrays.
 
-    The methods that handle the batch assume that every array has the shape (..., 3). A subclass
-    with other arrays overrides them.
+    The methods that handle the batch assume that every array has one axis after it, as a vector
+    (..., 3) has, unless `ranks` says otherwise.
     """
 
+    # The number of axes after the batch, by the name of the field.
+    ranks: ClassVar[Mapping[str, int]] = {}
     # Whether the wave can be expanded to any degree and about any point. That is false for an array
     # of coefficients, which describes it only up to lmax and only about the particles.
     is_known_everywhere: ClassVar[bool] = True
+    # Whether its arrays have an axis of particles.
+    is_given_per_particle: ClassVar[bool] = False
 
     @abstractmethod
     def expansion(self, cluster: Cluster) -> jax.Array:
@@ -44,11 +48,25 @@ class IncidentWave(ABC):
     @property
     def batch_shape(self) -> Shape:
         """The shape of the batch of illuminations."""
-        return np.broadcast_shapes(*(each.shape[:-1] for each in jax.tree.leaves(self)))
+        leaves = jax.tree.leaves_with_path(self)
+        shapes = (leaf.shape[: self._batch_rank(path, leaf)] for path, leaf in leaves)
+        return np.broadcast_shapes(*shapes)
 
     def broadcast_to_batch(self) -> Self:
         """Broadcast every array to the whole batch shape, so that `vmap` can map over it."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*self.batch_shape, 3)), self)
+
+        def broadcast(path: tuple, leaf: jax.Array) -> jax.Array:
+            own_shape = leaf.shape[self._batch_rank(path, leaf) :]
+            return jnp.broadcast_to(leaf, self.batch_shape + own_shape)
+
+        return jax.tree.map_with_path(broadcast, self)
+
+    def _batch_rank(self, path: tuple, leaf: jax.Array) -> int:
+        return leaf.ndim - self.ranks.get(path[0].name, 1)
+
+    def before_batch(self, vectors: jax.Array) -> jax.Array:
+        """Reshape vectors [vector, 3] to (vector, ..., 3), which broadcasts against the batch."""
+        return vectors.reshape(len(vectors), *[1] * len(self.batch_shape), 3)
 
     @property
     def cost(self) -> int:
@@ -75,10 +93,10 @@ class IncidentWave(ABC):
         return jnp.ones(len(points), bool)
 
     def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
-        """Return the far-field pattern of point sources, (direction, ..., components)."""
+        """Return the far-field pattern of its outgoing part, (direction, ..., components)."""
         raise ValueError(
-            "Only a PointSource, a Dipole or a Superposition of them has a far field of its own. "
-            "Leave out total=True."
+            "Only a source of finite power has a far field of its own, and a PlaneWave or an array "
+            "of coefficients has none. Leave out total=True."
         )
 
     def intensity(self) -> jax.Array | None:
@@ -93,7 +111,7 @@ class IncidentWave(ABC):
         return jnp.ones((), bool)
 
     def check(self, validity: Validity, k: Array) -> None:
-        """Make the checks that involve a layered medium. A homogeneous medium needs none."""
+        """Make the checks that involve the wavenumber or a layered medium."""
         return
 
 
@@ -103,9 +121,13 @@ class ParticleInfo(NamedTuple):
     particle_count: int
     lmax: int
     vector: bool  # true for light, false for sound
-    # Requires that point sources at the given positions lie outside all particles. It returns the
-    # positions, with placeholders for those that are traced and invalid.
-    checked_sources: Callable[[Validity, Array], Array]
+    # Requires that sources at the given positions lie outside all particles, by the given
+    # `LocalSource.clearance`. It returns the positions, with placeholders for those that are traced
+    # and invalid.
+    checked_sources: Callable[[Validity, Array, Array | None], Array] = lambda _, at, __: at
+    # Returns for each particle whether it is a hard sphere, and whether it is active. It is None
+    # where no particle can vibrate.
+    rigid_spheres: Callable[[], tuple[Array, Array]] | None = None
 
 
 @pytree
@@ -113,11 +135,8 @@ class IncidentCoefficients(IncidentWave):
     """An incident wave that is given as an array of R coefficients about the particles."""
 
     coeffs: jax.Array  # (..., particles or 1, P, modes)
-    is_known_everywhere = False
-
-    @property
-    def batch_shape(self) -> Shape:
-        return self.coeffs.shape[:-3]
+    ranks: ClassVar = {"coeffs": 3}
+    is_known_everywhere, is_given_per_particle = False, True
 
     def expansion(self, cluster: Cluster) -> jax.Array:
         return resize(self.coeffs, cluster.lmax) * cluster.inverse_balance

@@ -11,19 +11,19 @@ that consists of the transverse waves M and N. Except as a subscript, m is alway
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from multipolax._base import arguments, quantities
-from multipolax._base.arrays import divide_in_range, dot, length, unit_vector
-from multipolax._base.modes import conjugate_harmonics, degree_of
-from multipolax._base.programs import program
+from multipolax._base.arrays import abs_squared, divide_in_range, dot, length, unit_vector
+from multipolax._base.modes import conjugate_harmonics, degree_of, resize
 from multipolax._base.record import pytree, record, set_fields
-from multipolax._base.tracing import call_now_if_concrete, is_traced, standard_promotion
+from multipolax._base.tracing import standard_promotion
 from multipolax._base.types import Array, ArrayLike, Quantity
-from multipolax._base.validity import Validity, element, substitute
+from multipolax._base.validity import Validity
 from multipolax._operators.fields.waves import (
     Waves,
     from_cartesian_components,
@@ -32,9 +32,8 @@ from multipolax._operators.fields.waves import (
 )
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._overlap import intrusion
-from multipolax.scattering._particles.description import RelativeMaterial
-from multipolax.scattering._sources.incident_wave import IncidentWave
+from multipolax.scattering._field_components import MONOPOLE
+from multipolax.scattering._sources.local_source import LocalSource, OutgoingWaves, avoid_zero
 
 
 @record
@@ -91,14 +90,21 @@ class Dipole:
 
 
 @pytree
-class IncidentFromPoint(IncidentWave):
+class IncidentFromPoint(LocalSource):
     """A checked `PointSource` or `Dipole`."""
 
     position: Array
     moment: Array | None  # None for sound
 
+    def outgoing_waves(self, k: jax.Array) -> OutgoingWaves:
+        """Return the waves of G = ik Y_00 S_00, or their transverse part for a dipole."""
+        emitted = (1j * k * MONOPOLE)[..., None, None]
+        if self.moment is not None:
+            emitted = from_cartesian_components(resize(emitted * self.moment[..., None], 2))
+        return OutgoingWaves(emitted, jnp.zeros(degree_of(emitted) + 1))
+
     def expansion(self, cluster: Cluster) -> jax.Array:
-        offsets = _avoid_zero(self.position[..., None, :] - cluster.positions, cluster.k)
+        offsets = avoid_zero(self.position[..., None, :] - cluster.positions, cluster.k)
         max_degree = cluster.lmax + cluster.vector
         waves = balancing.outgoing_waves(max_degree, offsets, cluster.k, cluster.exponents)
         scalar = 1j * cluster.k * conjugate_harmonics(waves)[..., None, :]
@@ -115,8 +121,7 @@ class IncidentFromPoint(IncidentWave):
 
             E = [(1 + t + t²) m − (1 + 3t + 3t²) u (u·m)] G,    H = (1 + t) G u × m.
         """
-        offsets = points.reshape(-1, *[1] * len(self.batch_shape), 3) - self.position
-        offsets = _avoid_zero(offsets, k)
+        offsets = avoid_zero(self.before_batch(points) - self.position, k)
         distance = length(offsets)[..., None]
         green = divide_in_range(jnp.exp(1j * k * distance) / (4 * np.pi), distance)
         if quantity == "pressure":
@@ -129,8 +134,24 @@ class IncidentFromPoint(IncidentWave):
         near, m = t * (1 + t), self.moment  # the near-field terms t + t²
         return ((1 + near) * m - (1 + 3 * near) * u * dot(u, m)[..., None]) * green
 
-    def regular_field_at_source(self, cluster: Cluster, coeffs: jax.Array) -> jax.Array:
-        """Return the pressure, or m·E, at the source for regular waves about the particles.
+    def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
+        units = self.before_batch(unit_vector(directions))
+        phases = jnp.exp(-1j * k * dot(units, self.position))[..., None] / (4 * np.pi)
+        if self.moment is None:
+            return phases
+        return phases * (self.moment - units * dot(units, self.moment)[..., None])
+
+    def time_reversed(self) -> IncidentFromPoint:
+        return replace(self, moment=None if self.moment is None else self.moment.conj())
+
+    def work_alone(self, k: jax.Array) -> jax.Array:
+        """Return Im(m*·E) at the source in an unbounded medium, or Im p for sound."""
+        if self.moment is None:
+            return k / (4 * np.pi)
+        return k * abs_squared(jnp.asarray(self.moment)).sum(-1) / (6 * np.pi)
+
+    def work_against_regular_waves(self, cluster: Cluster, coeffs: jax.Array) -> jax.Array:
+        """Return Im(m*·E), or Im p, at the source for regular waves about the particles.
 
         `coeffs` is (..., particles, P, modes) and is not balanced. The result has the shape (...).
         """
@@ -138,17 +159,7 @@ class IncidentFromPoint(IncidentWave):
         offsets, one = self.position[..., None, :] - cluster.positions, np.ones((), np.int8)
         waves = waves_at(Waves("R", 1, False), degree_of(components), offsets, cluster.k.real, one)
         field = jnp.einsum("...icn,...in->...c", components, waves, precision="highest")
-        return field[..., 0] if self.moment is None else (field * self.moment).sum(-1)
-
-    def far_field(self, k: jax.Array, directions: jax.Array) -> jax.Array:
-        units = unit_vector(directions).reshape(-1, *[1] * len(self.batch_shape), 3)
-        phases = jnp.exp(-1j * k * dot(units, self.position))[..., None] / (4 * np.pi)
-        if self.moment is None:
-            return phases
-        return phases * (self.moment - units * dot(units, self.moment)[..., None])
-
-    def is_regular_at(self, points: jax.Array) -> jax.Array:
-        return (self.position[..., None, :] != points).any(-1)
+        return (field[..., 0] if self.moment is None else (field * self.moment.conj()).sum(-1)).imag
 
 
 def checked_point_source(source: PointSource | Dipole, validity: Validity) -> IncidentFromPoint:
@@ -156,57 +167,3 @@ def checked_point_source(source: PointSource | Dipole, validity: Validity) -> In
     if isinstance(source, Dipole):
         moment = quantities.amplitude(validity, "moment", source.moment)
     return IncidentFromPoint(position, moment)
-
-
-def _avoid_zero(offsets: Array, k: jax.Array) -> jax.Array:
-    """Replace a zero offset, at which G is infinite. The result there is set to NaN later."""
-    return jnp.where((offsets == 0).all(-1, keepdims=True), 1 / jnp.abs(k), offsets)
-
-
-def reciprocity_factors(
-    cluster: Cluster, hosts: RelativeMaterial, at_source: RelativeMaterial
-) -> jax.Array:
-    """Return the factors (..., particles, 1, 1) of the reciprocity between source and particle.
-
-    Let F_lm be the pressure, or m·E, that the outgoing wave (l, m) of a particle has at the source.
-    The R coefficients of the source's wave about that particle are then
-
-        a = ± i k n (ϱ/ϱ_source) conjugate_harmonics(F),
-
-    where n and ϱ are the index and the density around the particle. The minus sign is for light,
-    because conjugating the harmonics gives M and N one more sign.
-    """
-    factors = 1j * cluster.k * hosts.refractive_index * hosts.density / at_source.density[..., None]
-    return (-factors if cluster.vector else factors)[..., None, None]
-
-
-def checked_outside_spheres(
-    centres: Array, radii: Array, validity: Validity, sources: Array
-) -> Array:
-    """Require that sources (..., 3) lie outside all circumscribing spheres, and return them.
-
-    With its first two arguments bound, this is a `ParticleInfo.checked_sources`.
-    """
-    depths = call_now_if_concrete(_depths_in_spheres, sources, centres, radii)
-    outside = (depths <= 0).all(-1)
-    validity.require(
-        outside,
-        lambda at, depths: (
-            f"{element('The source', at)} lies inside the circumscribing sphere of particle "
-            f"{np.argmax(depths[at])}, where its expansion diverges. "
-            f"Move it out by {depths[at].max():.3g}. No source may lie inside a particle, but one "
-            "may come up to the surface of a spheroid or a cylinder that is built with close=True."
-        ),
-        depths,
-    )
-    if not is_traced(outside):
-        return sources
-    # The expansion is infinite for a source at the centre of a particle. The placeholder is a
-    # corner of a box around all the spheres.
-    corner = jnp.nan_to_num(jnp.max(centres + 2 * radii[..., None], 0, initial=0), nan=-1)
-    return substitute(sources, outside[..., None], lax.stop_gradient(corner))
-
-
-@program()
-def _depths_in_spheres(sources: jax.Array, centres: jax.Array, radii: jax.Array) -> jax.Array:
-    return intrusion(sources[..., None, :], centres, radii)

@@ -25,8 +25,12 @@ from multipolax.scattering._sources.incident_wave import (
     IncidentWave,
     ParticleInfo,
 )
+from multipolax.scattering._sources.local_source import LocalSource
+from multipolax.scattering._sources.multipole import Multipole, checked_multipole, has_vector_waves
+from multipolax.scattering._sources.piston import Piston, checked_piston
 from multipolax.scattering._sources.plane_wave import PlaneWave, checked_plane_wave
 from multipolax.scattering._sources.point_source import Dipole, PointSource, checked_point_source
+from multipolax.scattering._sources.vibration import IncidentVibration, Vibration, checked_vibration
 
 
 @record
@@ -66,7 +70,9 @@ class Superposition:
         set_fields(self, waves=waves, amplitudes=amplitudes)
 
 
-Wave: TypeAlias = PlaneWave | GaussianBeam | PointSource | Dipole | Superposition
+Wave: TypeAlias = (
+    PlaneWave | GaussianBeam | PointSource | Dipole | Multipole | Piston | Vibration | Superposition
+)
 
 
 @pytree
@@ -139,8 +145,17 @@ def checked_wave(
         return checked_plane_wave(incident, validity)
     if isinstance(incident, GaussianBeam):
         return checked_beam(incident, validity)
-    source = checked_point_source(incident, validity)
-    return replace(source, position=particles.checked_sources(validity, source.position))
+    if isinstance(incident, Vibration):
+        return checked_vibration(incident, validity, particles)
+    source: LocalSource
+    if isinstance(incident, Multipole):
+        source = checked_multipole(incident, validity)
+    elif isinstance(incident, Piston):
+        source = checked_piston(incident, validity)
+    else:
+        source = checked_point_source(incident, validity)
+    position = particles.checked_sources(validity, source.position, source.clearance)
+    return replace(source, position=position)
 
 
 def is_light(incident: object) -> bool:
@@ -149,6 +164,8 @@ def is_light(incident: object) -> bool:
         return is_light(incident.waves)
     if not isinstance(incident, Wave):
         raise TypeError(f"incident must be a wave, such as a PlaneWave, got {incident!r:.80}.")
+    if isinstance(incident, Multipole):
+        return has_vector_waves(incident)
     return isinstance(incident, Dipole) or getattr(incident, "polarization", None) is not None
 
 
@@ -178,7 +195,7 @@ def require_same_equation(wave: Wave, particles_scatter_light: bool) -> None:
     if particles_scatter_light and not is_light(wave):
         raise ValueError(
             f"The particles scatter light, but this {name} has no polarization. "
-            "Use a wave with a polarization, or a Dipole."
+            "Use a wave with a polarization, a Dipole, or a Multipole of M and N waves."
         )
     if is_light(wave) and not particles_scatter_light:
         raise ValueError(
@@ -187,12 +204,14 @@ def require_same_equation(wave: Wave, particles_scatter_light: bool) -> None:
         )
 
 
-def _checked_sum(wave: Superposition, validity: Validity, particles: ParticleInfo) -> IncidentSum:
+def _checked_sum(wave: Superposition, validity: Validity, particles: ParticleInfo) -> IncidentWave:
     term_validity = Validity()
     terms = checked_wave(wave.waves, term_validity, particles)
     arguments.batch_shape(waves=terms.batch_shape, amplitudes=wave.amplitudes.shape)
     _require_every_term(validity, term_validity)
     validity.require_finite("amplitudes", wave.amplitudes)
+    if isinstance(terms, IncidentVibration):  # a sum of vibrations is a vibration
+        return IncidentVibration((terms.velocities * wave.amplitudes[..., None, None]).sum(-3))
     return IncidentSum(terms, wave.amplitudes)
 
 

@@ -15,8 +15,8 @@ the pair just outside the sphere gives
 The code calls the members of a pair `here` and `above`, and a subscript l+1 is the next degree. A
 shell is a layer around the core.
 
-`impenetrable`, `layered`, `elastic` and `chiral` return the balanced T, of shape (..., P, degrees)
-unless it is chiral, and the exponents of its balancing, (..., degrees).
+`impenetrable`, `impedance`, `layered`, `elastic` and `chiral` return the balanced T, of shape
+(..., P, degrees) unless it is chiral, and the exponents of its balancing, (..., degrees).
 """
 
 from typing import Literal, NamedTuple, TypeAlias, cast
@@ -66,6 +66,19 @@ def impenetrable(lmax: int, boundary: Boundary, x: jax.Array) -> BalancedTMatrix
     if boundary == "conducting":
         pair = jnp.concatenate([zeros, 1 + zeros]), jnp.concatenate([1 + zeros, (l + 1) / x])
     return _match_to_host(pair, x, riccati_pairs(lmax, x, needs_outgoing(x)))
+
+
+@program(static=1)
+def impedance(lmax: int, x: jax.Array, admittance: jax.Array) -> BalancedTMatrix:
+    """Return T of a locally reacting sphere of size parameter x.
+
+    For the relative admittance β the boundary condition is u_l' + iβ·u_l = 0, which gives
+    u_l+1 = (l/x + iβ) u_l.
+    """
+    x, admittance = jnp.broadcast_arrays(x, admittance)
+    above = leading_degrees(lmax, x)[None] / x + 1j * admittance
+    host = riccati_pairs(lmax, x, needs_outgoing(x))
+    return _match_to_host((jnp.ones_like(above), above), x, host)
 
 
 @program(static=2)

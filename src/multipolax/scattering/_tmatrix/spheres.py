@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from multipolax._base import arguments, quantities
-from multipolax._base.programs import constant_under_jit
+from multipolax._base.arrays import power_of_two
+from multipolax._base.programs import constant_under_jit, program
+from multipolax._base.rounding import accumulated_error
 from multipolax._base.sharding import public
 from multipolax._base.tracing import is_traced, on_host
 from multipolax._base.types import Array, ArrayLike, Shape
@@ -14,6 +18,7 @@ from multipolax.scattering._particles.description import Outline, build_interior
 from multipolax.scattering._particles.storage import (
     ChiralParticle,
     DiagonalParticle,
+    Particle,
     broadcast_batch,
 )
 from multipolax.scattering._tmatrix import mie
@@ -52,6 +57,38 @@ def hard_sphere(k: ArrayLike, radius: ArrayLike, *, lmax: int) -> TMatrix:
     For the radius a, it is T_l = −j_l'(ka)/h_l'(ka). The arguments are those of `soft_sphere`.
     """
     return _impenetrable_sphere("hard", k, radius, lmax)
+
+
+@public
+@constant_under_jit
+def impedance_sphere(
+    k: ArrayLike, radius: ArrayLike, admittance: ArrayLike, *, lmax: int
+) -> TMatrix:
+    """Return the T-matrix of a sphere with a locally reacting surface, for sound.
+
+    On its surface ∂p/∂r + ik·β·p = 0, where β is the admittance. For the radius a, that gives
+    T_l = −(j_l' + iβ j_l)/(h_l' + iβ h_l) at ka. It is rigid for β = 0, and soft for β → ∞.
+
+    Args:
+        k: The wavenumber of the host medium, shape (...).
+        radius: The radius, shape (...). All arrays broadcast and give a batch of particles.
+        admittance: ρc of the host divided by the surface impedance, shape (...). The surface
+            absorbs if Re β > 0. Conjugate a value that was measured with the convention exp(+iωt).
+        lmax: The truncation degree; see `suggest_lmax`.
+
+    Examples:
+        >>> felt = mx.scattering.impedance_sphere(1.0, 1.0, 0.3, lmax=4)
+        >>> bool(felt.average_cross_sections().absorption > 0)
+        True
+    """
+    validity, lmax = Validity(), arguments.sphere_degree(lmax, False)
+    radius = quantities.length(validity, "radius", radius)
+    admittance = quantities.number(validity, "admittance", admittance)
+    k = _checked_k(validity, k, radius, admittance=admittance.shape)
+    balanced = mie.impedance(lmax, k * radius, admittance)
+    return _sphere(
+        validity, balanced, k, radius, impenetrable_radius=radius, has_field=np.zeros(())
+    )
 
 
 @public
@@ -211,6 +248,22 @@ def layered_sphere(k: ArrayLike, radii: ArrayLike, indices: ArrayLike, *, lmax: 
     )
     k = _checked_k(validity, k, radii[..., -1], indices=indices.shape[:-1])
     return _layered_sphere(validity, lmax, True, k, radii, indices, np.ones(1))
+
+
+@program()
+def is_hard_sphere(particle: Particle) -> jax.Array:
+    """Return for each particle of sound whether it came from `hard_sphere`.
+
+    It is then impenetrable, and unlike a soft sphere has T_0 = −j_1(x)/h_1(x), to rounding.
+    """
+    particle = jax.lax.stop_gradient(particle)
+    x, interior = particle.k * particle.radius, particle.interior
+    values, exponents = mie.impenetrable(0, "hard", x)
+    expected = values[..., 0, 0] * power_of_two(-2 * exponents[..., 0])
+    monopole = particle.unbalanced().averaged_values()[..., 0, 0, 0]
+    tolerance = accumulated_error(x) * (abs(expected) + jnp.minimum(abs(x), abs(x) ** 3))
+    is_impenetrable = interior.impenetrable_radius * interior.has_field > 0
+    return is_impenetrable & (abs(monopole - expected) <= tolerance)
 
 
 def _checked_k(validity: Validity, k: ArrayLike, radius: Array, **materials: Shape) -> Array:
