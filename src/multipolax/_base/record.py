@@ -38,13 +38,14 @@ def record(cls: Class) -> Class:
 
     Its constructor checks the input, and ends in `set_fields`. JAX rebuilds it without the
     constructor, so its leaves may be anything. A method `_children`, if there is one, returns the
-    fields in the form in which JAX should see them.
+    fields in the form in which JAX should see them. `_static_fields` may name static ones.
     """
-    names, children_of = tuple(inspect.get_annotations(cls)), getattr(cls, "_children", vars)
+    static_names, children_of = getattr(cls, "_static_fields", ()), getattr(cls, "_children", vars)
+    names = tuple(each for each in inspect.get_annotations(cls) if each not in static_names)
 
     def register(kind: type) -> None:
         """Subclasses are pytrees too."""
-        _register(kind, names, children_of=children_of)
+        _register(kind, names, static_names, children_of)
 
     register(cls)
     methods = {

@@ -18,7 +18,10 @@ from multipolax.inverse._model import Model, Prediction
 from multipolax.inverse._progress import progress_bar
 from multipolax.inverse._search import MAX_DEVIATIONS, Search
 from multipolax.scattering._measurement.receivers import Receivers
+from multipolax.scattering._sources.focused_beam import FocusedBeam
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
+from multipolax.scattering._sources.multipole import Multipole
+from multipolax.scattering._sources.piston import Piston
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition
@@ -70,7 +73,14 @@ class FoundSpheres:
 def find_spheres(
     sphere: Callable[[jax.Array, jax.Array], TMatrix],
     k: ArrayLike,
-    incident: PlaneWave | GaussianBeam | PointSource | Dipole | Superposition,
+    incident: PlaneWave
+    | GaussianBeam
+    | FocusedBeam
+    | PointSource
+    | Dipole
+    | Multipole
+    | Piston
+    | Superposition,
     data: ArrayLike,
     noise: ArrayLike,
     *,

@@ -18,6 +18,7 @@ from multipolax.scattering._resonances.search import Resonances
 from multipolax.scattering._solver.background import background
 from multipolax.scattering._solver.plan import plan
 from multipolax.scattering._solver.solve import cluster_tmatrix, solve
+from multipolax.scattering._sources.focused_beam import FocusedBeam
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
 from multipolax.scattering._sources.multipole import Multipole
 from multipolax.scattering._sources.piston import Piston
@@ -53,6 +54,7 @@ __all__ = [
     "Cylinder",
     "Diffraction",
     "Dipole",
+    "FocusedBeam",
     "GaussianBeam",
     "Grid",
     "Lattice",

@@ -151,8 +151,7 @@ def _pad_particles(state: SolvedScene, points: int = 0) -> SolvedScene:
     copies, mask = take_particles(state, copy_indices(active)), active[:, None, None]
     positions = displace_copies(copies.cluster.positions, copies.particle.radius, active)
     cluster = replace(copies.cluster.with_active(active), positions=positions)
-    exciting, scattered = copies.exciting * mask, copies.scattered * mask
-    padded = replace(copies, cluster=cluster, exciting=exciting, scattered=scattered)
+    padded = _map_coefficients(lambda each: each * mask, replace(copies, cluster=cluster))
     return padded if _is_small(padded, points) else state
 
 
@@ -167,10 +166,14 @@ def take_particles(state: SolvedMultipoles, indices: Array) -> SolvedMultipoles:
     positions, exponents = take(cluster.positions), take(cluster.exponents)
     active = jax.tree.map(take, cluster.active)
     return replace(
-        state,
+        _map_coefficients(lambda each: take(each, -3), state),
         cluster=replace(cluster, positions=positions, exponents=exponents, active=active),
         particle=select_particles(state.particle, indices, axis),
         layers=None if layers is None else replace(layers, host_numbers=take(layers.host_numbers)),
-        exciting=take(state.exciting, -3),
-        scattered=take(state.scattered, -3),
     )
+
+
+def _map_coefficients(function: Callable, state: SolvedMultipoles) -> SolvedMultipoles:
+    """Apply a function to each array (..., particles, P, modes) of a solved scene."""
+    names = "exciting", "scattered", "kept_incident"
+    return replace(state, **jax.tree.map(function, {name: getattr(state, name) for name in names}))

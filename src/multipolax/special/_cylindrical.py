@@ -12,12 +12,15 @@ from multipolax._base.arrays import (
     all_across_vmap,
     binary_exponent,
     ceil_div,
+    hypot,
     power_of_two,
+    powers,
     reciprocal,
+    take,
 )
-from multipolax._base.modes import leading_degrees
+from multipolax._base.modes import alternating_sign, leading_degrees
 from multipolax._base.scaling import running_product
-from multipolax._base.tangents import derivative_of
+from multipolax._base.tangents import derivative_of, value_and_tangent
 from multipolax._base.types import Array
 
 # From this |z| on, this many terms of Hankel's expansion (DLMF 10.17.3) give full precision.
@@ -56,6 +59,33 @@ def _cylindrical_bessel_jvp(max_order: int, primals: tuple, tangents: tuple) -> 
     values = cylindrical_bessel(max_order + 1, *primals)
     below = jnp.concatenate([-values[1:2], values[:-2]])
     return values[:-1], (below - values[1:]) / 2 * tangents[0]  # DLMF 10.6.1
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def cylindrical_waves(max_order: int, k: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Return Z_m = J_m(kρ)·exp(imφ) at the points (x, y), for −max_order ≤ m ≤ max_order.
+
+    The order is the last axis. Unlike its two factors, Z_m is differentiable at ρ = 0.
+    """
+    rho, m = hypot(x, y, 0 * x), np.arange(-max_order, max_order + 1)
+    phases = powers(lax.complex(x, y) / jnp.where(rho > 0, rho, 1), max_order + 1)
+    bessel, phases = (
+        take(jnp.moveaxis(each, 0, -1), abs(m))
+        for each in (cylindrical_bessel(max_order, k * rho), phases)
+    )
+    signs = alternating_sign(m).astype(np.int8)
+    return bessel * jnp.where(m < 0, signs * phases.conj(), phases)
+
+
+@derivative_of(cylindrical_waves)
+def _cylindrical_waves_jvp(max_order: int, primals: tuple, tangents: tuple) -> tuple:
+    """Differentiate by 2 δZ_m = Z_m−1 δ(k(x + iy)) − Z_m+1 δ(k(x − iy)), from DLMF 10.6.2."""
+    values = cylindrical_waves(max_order + 1, *primals)
+    _, changes = value_and_tangent(
+        lambda k, x, y: (k * (x + 1j * y), k * (x - 1j * y)), primals, tangents
+    )
+    below, above = (each[..., None] / 2 for each in changes)
+    return values[..., 1:-1], values[..., :-2] * below - values[..., 2:] * above
 
 
 def _asymptotic_and_upward(max_order: int, z: jax.Array) -> jax.Array:

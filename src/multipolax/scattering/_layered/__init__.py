@@ -26,8 +26,11 @@ The coupling matrix W = W_direct + W_reflected:
 Incident waves and observables:
 
     plane_wave.py          an incident plane wave, with its reflections and transmissions
-    beam.py                a Gaussian beam, as an integral over such waves
-    background.py          the field of each kind of source in the layers without particles
+    beam.py                a beam, as an integral over such waves
+    gaussian_beam.py       the panels of that integral for a Gaussian beam
+    focused_beam.py        the same for a focused beam
+    background.py          the field of a source in the layers without particles
+    multipole.py           the expansion of a multipole's or a piston's field about the particles
     fields.py              the scattered field at points, and the far field
     purcell.py             the power that a point source emits in the layers without particles
 

@@ -34,7 +34,7 @@ from multipolax.scattering._layered.plane_wave import LayeredPlaneWave, incidenc
 from multipolax.scattering._layered.purcell import purcell_factors
 from multipolax.scattering._layered.stack import Stack, place_in_stack
 from multipolax.scattering._layered.transfer_matrix import LayerWaves
-from multipolax.scattering._sources.gaussian_beam import IncidentBeam
+from multipolax.scattering._sources.beam import IncidentBeam
 from multipolax.scattering._sources.incident_wave import IncidentWave
 from multipolax.scattering._sources.local_source import LocalSource, reciprocity_factors
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
@@ -121,7 +121,9 @@ class PlaneWaveBackground(Background):
     def intensity(self) -> jax.Array:
         """Return the intensity in the half-space from which the wave comes."""
         admittance = jnp.real(self.stack.material(self.stack.last).admittance)
-        return self.wave.intensity() * jnp.where(travels_upward(self.wave.direction), admittance, 1)
+        intensity = self.wave.intensity()
+        assert intensity is not None
+        return intensity * jnp.where(travels_upward(self.wave.direction), admittance, 1)
 
     def is_undamped(self) -> Array:
         bottom = self.stack.material(self.stack.last)

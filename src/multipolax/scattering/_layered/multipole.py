@@ -61,7 +61,7 @@ class MultipoleBackground(SourceBackground):
         waves, accuracy = spectrum.at(positions, source.positions)
 
         is_same = stack.locate(z).layer == stack.locate(source.positions[:, 2:]).layer
-        ratios = at_source.refractive_index[:, None] / hosts.refractive_index
+        ratios = jnp.divide(at_source.refractive_index[:, None], hosts.refractive_index)
         refraction = Refraction.for_ratios(cluster, ratios, is_same)
         gaps = jnp.abs(cluster.k * at_source.refractive_index)[:, None] * stack.gap(z)
         is_accurate = accuracy.accurate.all() & refraction.is_accurate(gaps)

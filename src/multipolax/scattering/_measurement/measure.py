@@ -28,11 +28,14 @@ from multipolax.scattering._solver.choice import SolverMethod, SolverName
 from multipolax.scattering._solver.multipoles import solve_scene
 from multipolax.scattering._solver.problem import Limits, Problem
 from multipolax.scattering._solver.solve import DEFAULT_MAX_STEPS, plain_solve, solve_with
+from multipolax.scattering._sources.focused_beam import FocusedBeam
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
+from multipolax.scattering._sources.multipole import Multipole
+from multipolax.scattering._sources.piston import Piston
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition
-from multipolax.scattering._sources.vibration import IncidentVibration
+from multipolax.scattering._sources.vibration import IncidentVibration, Vibration
 from multipolax.scattering._tmatrix.tmatrix import TMatrix
 
 
@@ -40,7 +43,16 @@ from multipolax.scattering._tmatrix.tmatrix import TMatrix
 def measure(
     particles: TMatrix,
     positions: ArrayLike | Grid | Lattice,
-    incident: PlaneWave | GaussianBeam | PointSource | Dipole | Superposition | ArrayLike,
+    incident: PlaneWave
+    | GaussianBeam
+    | FocusedBeam
+    | PointSource
+    | Dipole
+    | Multipole
+    | Piston
+    | Vibration
+    | Superposition
+    | ArrayLike,
     *,
     points: ArrayLike | None = None,
     directions: ArrayLike | None = None,

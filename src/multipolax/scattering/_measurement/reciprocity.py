@@ -182,8 +182,7 @@ def _solutions(
     extended, transposed, is_accurate = _rescattered(raised, scattered, adjoint_scattered)
     # A wave that is given by its coefficients does not change when a particle moves.
     if positions_vary and scene.wave.is_known_everywhere:
-        incident = scene.wave.expansion(raised.cluster)
-        incident = jnp.where(state.converged[..., None, None, None], incident, 0)
+        incident = jnp.where(state.converged[..., None, None, None], state.extended_incident(), 0)
         extended += incident.reshape(extended.shape)
     forward = _Waves(state.exciting.reshape(scattered.shape), scattered, extended)
     backward = _Waves(resize(rows + transposed, lmax), adjoint_scattered, rows + transposed)

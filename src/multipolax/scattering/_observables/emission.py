@@ -25,6 +25,7 @@ from multipolax._base.rounding import (
     survives_cancellation,
     underflow_of_squares,
 )
+from multipolax._base.types import Array
 from multipolax._base.validity import substitute
 from multipolax.scattering._bem.solve import SolvedBodies, SolvedState
 from multipolax.scattering._layered.background import PointBackground, SourceBackground
@@ -67,7 +68,7 @@ def emitted_power(state: SolvedState, residual: jax.Array) -> Emission:
     return Emission(state.nan_if_failed(factor), *broadcast_checks)
 
 
-def _of_vibration(state: SolvedState) -> tuple[Power, jax.Array, jax.Array]:
+def _of_vibration(state: SolvedState) -> tuple[Power, Array, Array]:
     """Return the factor, whether the media are lossless, and whether any sphere vibrates.
 
     The spheres emit what all outgoing waves carry away, plus what the particles absorb. That is
@@ -90,7 +91,7 @@ def _of_vibration(state: SolvedState) -> tuple[Power, jax.Array, jax.Array]:
     return _relative(power, own_power(radiated)), is_lossless, is_moving.any((-3, -2, -1))
 
 
-def _of_source(state: SolvedState, residual: jax.Array) -> tuple[Power, jax.Array, jax.Array]:
+def _of_source(state: SolvedState, residual: jax.Array) -> tuple[Power, Array, Array]:
     """Return the factor, whether the source's medium is lossless, and whether it radiates."""
     source = state.wave.wave if isinstance(state.wave, SourceBackground) else state.wave
     assert isinstance(source, LocalSource)

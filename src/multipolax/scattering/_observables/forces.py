@@ -46,7 +46,7 @@ def forces(state: SolvedMultipoles) -> tuple[jax.Array, jax.Array, Accuracy | No
     state, lmax, wave = state.with_radiated(), state.cluster.lmax, state.wave
     cluster, scattered = state.cluster.with_degree(lmax + 1), resize(state.scattered, lmax + 1)
     coupling = state.coupling(cluster)
-    incident, rescattered = wave.expansion(cluster), coupling.product(scattered)
+    incident, rescattered = state.extended_incident(), coupling.product(scattered)
     gradient = cartesian(balancing.gradient("S", cluster.exponents, state.scattered, lmax + 1))
     error = underflow_of_squares(state.scattered, (-3, -2, -1))  # of the force times k²
     exciting = rescattered if isinstance(wave, IncidentPlaneWave) else incident + rescattered

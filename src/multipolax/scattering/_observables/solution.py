@@ -375,7 +375,7 @@ class Solution:
                 ~on_host(has_failed).any(),
                 f"The field overflows {field.dtype} or cannot be computed at some {name}. Either "
                 "exp(|Im k|·distance) is too large, or they are too far from the focus of a "
-                "GaussianBeam, or too far away for the sums of a lattice or substrate. Omit them.",
+                "beam, or too far away for the sums of a lattice or substrate. Omit them.",
                 error=OverflowError,
             )
         return validity.mark(field, field.ndim - self.residual.ndim - (points.ndim - 1))
@@ -397,8 +397,8 @@ class Solution:
         incident = self._evaluate(lambda each: power.incident_intensity(each.wave, each.converged))
         if incident is None:
             raise ValueError(
-                "Cross sections need a PlaneWave or a GaussianBeam as the incident wave. Use "
-                "far_field, absorbed_power or emitted_power instead."
+                "Cross sections need a PlaneWave or a GaussianBeam or FocusedBeam as the incident "
+                "wave. Use far_field, absorbed_power or emitted_power instead."
             )
         validity, (intensity, is_undamped) = self._checked_lossless("cross sections"), incident
         validity.require(

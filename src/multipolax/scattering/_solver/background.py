@@ -33,8 +33,11 @@ from multipolax.scattering._solver.problem import (
     background_wave,
     or_placeholder,
 )
+from multipolax.scattering._sources.focused_beam import FocusedBeam
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
 from multipolax.scattering._sources.incident_wave import ParticleInfo
+from multipolax.scattering._sources.multipole import Multipole
+from multipolax.scattering._sources.piston import Piston
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition, checked_wave, is_light
@@ -43,7 +46,14 @@ from multipolax.scattering._sources.superposition import Superposition, checked_
 @public
 def background(
     k: ArrayLike,
-    incident: PlaneWave | GaussianBeam | PointSource | Dipole | Superposition,
+    incident: PlaneWave
+    | GaussianBeam
+    | FocusedBeam
+    | PointSource
+    | Dipole
+    | Multipole
+    | Piston
+    | Superposition,
     *,
     substrate: Substrate | None = None,
 ) -> Solution:
@@ -96,6 +106,7 @@ def _solution_without_particles(
         cluster=Cluster(positions, k, exponents, vector),
         wave=background_wave(illumination.wave, stack),
         exciting=coeffs,
+        kept_incident=None,
         scattered=coeffs,
         converged=jnp.broadcast_to(is_valid & illumination.is_valid, batch),
         accuracy=None,

@@ -19,7 +19,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from multipolax._base.arrays import power_of_two
-from multipolax._base.modes import per_mode
+from multipolax._base.modes import per_mode, resize
 from multipolax._base.programs import program
 from multipolax._base.sharding import match_varying_axes
 from multipolax._base.types import Array
@@ -84,7 +84,9 @@ def solve_scene(
     The second result is the function b ↦ (1 − W·T)⁻ᵀ·b, which reuses the factorisation.
     """
     cluster, particle, accepted_residual = scene.cluster, scene.particle, limits.tol
-    coupling, incident = scene.coupling(cluster), scene.wave.expansion(cluster)
+    coupling, is_kept = scene.coupling(cluster), scene.wave.is_slow_to_expand
+    expansion = scene.wave.expansion(cluster.with_degree(cluster.lmax + is_kept))
+    incident = resize(expansion, cluster.lmax)
     if (radiated := scene.radiated) is not None:
         incident += coupling.product(radiated)
     if (accuracy := coupling.accuracy()) is not None:
@@ -110,6 +112,7 @@ def solve_scene(
         converged=report.converged,
         accuracy=accuracy,
         exciting=exciting,
+        kept_incident=expansion if is_kept else None,
     )
     adjoint = Partial(solve_adjoint, system, solver, accepted_residual)
     return solution_of(state, report.residual, report.steps), adjoint

@@ -29,7 +29,8 @@ from multipolax.scattering._coupling.finite_sum import FiniteSum
 from multipolax.scattering._coupling.fmm import TreeSum
 from multipolax.scattering._coupling.lattice import BlochLattice
 from multipolax.scattering._layered.background import PlaneWaveBackground, PointBackground
-from multipolax.scattering._layered.beam import BeamBackground
+from multipolax.scattering._layered.focused_beam import FocusedBeamBackground
+from multipolax.scattering._layered.gaussian_beam import GaussianBeamBackground
 from multipolax.scattering._layered.medium import LayeredMedium
 from multipolax.scattering._layered.multipole import MultipoleBackground
 from multipolax.scattering._layered.stack import Stack, material_at
@@ -38,7 +39,8 @@ from multipolax.scattering._particles.storage import Particle
 from multipolax.scattering._particles.wavenumber import common_k
 from multipolax.scattering._scene import Scene
 from multipolax.scattering._solver.geometry import SceneGeometry
-from multipolax.scattering._sources.gaussian_beam import IncidentBeam
+from multipolax.scattering._sources.focused_beam import IncidentFocusedBeam
+from multipolax.scattering._sources.gaussian_beam import IncidentGaussianBeam
 from multipolax.scattering._sources.incident_wave import IncidentCoefficients, IncidentWave
 from multipolax.scattering._sources.local_source import LocalSource
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
@@ -182,8 +184,10 @@ def background_wave(wave: IncidentWave, stack: Stack | None) -> IncidentWave:
     match wave:
         case IncidentPlaneWave():
             return PlaneWaveBackground(wave, stack)
-        case IncidentBeam():
-            return BeamBackground(wave, stack)
+        case IncidentGaussianBeam():
+            return GaussianBeamBackground(wave, stack)
+        case IncidentFocusedBeam():
+            return FocusedBeamBackground(wave, stack)
         case IncidentFromPoint():
             return PointBackground(wave, stack)
         case LocalSource():

@@ -65,12 +65,16 @@ from multipolax.scattering._solver.problem import (
     Problem,
     background_wave,
 )
+from multipolax.scattering._sources.focused_beam import FocusedBeam
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
 from multipolax.scattering._sources.incident_wave import IncidentWave, ParticleInfo
 from multipolax.scattering._sources.local_source import checked_outside_spheres
+from multipolax.scattering._sources.multipole import Multipole
+from multipolax.scattering._sources.piston import Piston
 from multipolax.scattering._sources.plane_wave import PlaneWave
 from multipolax.scattering._sources.point_source import Dipole, PointSource
 from multipolax.scattering._sources.superposition import Superposition, Wave, checked_wave
+from multipolax.scattering._sources.vibration import Vibration
 from multipolax.scattering._tmatrix.spheres import is_hard_sphere
 from multipolax.scattering._tmatrix.tmatrix import TMatrix, unwrap_particle
 
@@ -85,7 +89,16 @@ _MIN_PARTICLES_FOR_LEAK_WARNING = 1000
 def solve(
     particles: TMatrix,
     positions: ArrayLike | Grid | Lattice,
-    incident: PlaneWave | GaussianBeam | PointSource | Dipole | Superposition | ArrayLike,
+    incident: PlaneWave
+    | GaussianBeam
+    | FocusedBeam
+    | PointSource
+    | Dipole
+    | Multipole
+    | Piston
+    | Vibration
+    | Superposition
+    | ArrayLike,
     *,
     method: SolverMethod = "auto",
     tol: float | None = None,
@@ -110,7 +123,7 @@ def solve(
     Args:
         particles: One particle for all positions, or a batch with one for each position.
         positions: The particles' origins, as an array (particles, 3), a `Grid` or a `Lattice`.
-        incident: A `PlaneWave`, `GaussianBeam`, `PointSource`, `Dipole` or `Superposition`, or the
+        incident: A wave or a source of any of the classes in the signature, or the
             coefficients of regular waves about each particle, (..., particles, *coefficient axes).
             Leading axes list several illuminations.
         method: `"direct"` uses an LU factorisation. The others use GMRES, and apply W pair by pair
@@ -337,7 +350,7 @@ def _failure_message(
     if not np.isfinite(residual):
         remedy = (
             "The particles or the incident wave overflow or hold NaN, a particle is too far from "
-            "the focus of a GaussianBeam, or a Sommerfeld integral is not resolved"
+            "the focus of a beam, or a Sommerfeld integral is not resolved"
         )
     elif method == "direct" or residual < accumulated_error(residual):
         remedy = f"That is the limit of {residual.dtype} here: raise tol, or enable x64"

@@ -73,6 +73,11 @@ class IncidentWave(ABC):
         """The number of values that `expansion` holds in memory for each particle and mode."""
         return prod(self.batch_shape)
 
+    @property
+    def is_slow_to_expand(self) -> bool:
+        """Whether a solve should expand it to lmax + 1 and keep that, for the forces to reuse."""
+        return False
+
     def field(self, quantity: Quantity, k: jax.Array, points: jax.Array) -> jax.Array:
         """Return the field at points [point, 3], as (point, ..., components).
 

@@ -92,6 +92,10 @@ class IncidentMultipole(LocalSource):
         return cls(source.position, *source.outgoing_waves(k))
 
     @property
+    def is_slow_to_expand(self) -> bool:
+        return True
+
+    @property
     def cost(self) -> int:
         return prod(self.batch_shape) * self.exponents.shape[-1]
 

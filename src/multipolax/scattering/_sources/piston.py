@@ -93,6 +93,10 @@ class IncidentPiston(LocalSource):
     ranks: ClassVar = {"radius": 0}
 
     @property
+    def is_slow_to_expand(self) -> bool:
+        return True
+
+    @property
     def cost(self) -> int:
         return prod(self.batch_shape) * _DEGREE
 

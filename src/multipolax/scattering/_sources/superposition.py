@@ -19,7 +19,8 @@ from multipolax._base.tracing import is_traced, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Quantity, Shape
 from multipolax._base.validity import Validity
 from multipolax.scattering._cluster import Cluster
-from multipolax.scattering._sources.gaussian_beam import GaussianBeam, checked_beam
+from multipolax.scattering._sources.focused_beam import FocusedBeam, checked_focused_beam
+from multipolax.scattering._sources.gaussian_beam import GaussianBeam, checked_gaussian_beam
 from multipolax.scattering._sources.incident_wave import (
     IncidentCoefficients,
     IncidentWave,
@@ -71,7 +72,15 @@ class Superposition:
 
 
 Wave: TypeAlias = (
-    PlaneWave | GaussianBeam | PointSource | Dipole | Multipole | Piston | Vibration | Superposition
+    PlaneWave
+    | GaussianBeam
+    | FocusedBeam
+    | PointSource
+    | Dipole
+    | Multipole
+    | Piston
+    | Vibration
+    | Superposition
 )
 
 
@@ -85,6 +94,10 @@ class IncidentSum(IncidentWave):
     @property
     def batch_shape(self) -> Shape:
         return np.broadcast_shapes(self.terms.batch_shape, self.amplitudes.shape)[:-1]
+
+    @property
+    def is_slow_to_expand(self) -> bool:
+        return self.terms.is_slow_to_expand
 
     @property
     def cost(self) -> int:
@@ -144,7 +157,9 @@ def checked_wave(
     if isinstance(incident, PlaneWave):
         return checked_plane_wave(incident, validity)
     if isinstance(incident, GaussianBeam):
-        return checked_beam(incident, validity)
+        return checked_gaussian_beam(incident, validity)
+    if isinstance(incident, FocusedBeam):
+        return checked_focused_beam(incident, validity)
     if isinstance(incident, Vibration):
         return checked_vibration(incident, validity, particles)
     source: LocalSource

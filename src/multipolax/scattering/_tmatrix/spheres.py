@@ -263,7 +263,7 @@ def is_hard_sphere(particle: Particle) -> jax.Array:
     monopole = particle.unbalanced().averaged_values()[..., 0, 0, 0]
     tolerance = accumulated_error(x) * (abs(expected) + jnp.minimum(abs(x), abs(x) ** 3))
     is_impenetrable = interior.impenetrable_radius * interior.has_field > 0
-    return is_impenetrable & (abs(monopole - expected) <= tolerance)
+    return (abs(monopole - expected) <= tolerance) & is_impenetrable
 
 
 def _checked_k(validity: Validity, k: ArrayLike, radius: Array, **materials: Shape) -> Array:
