@@ -44,6 +44,14 @@ class Case(NamedTuple):
     def periodic(self):
         return self.surroundings in ("lattice", "both")
 
+    @property
+    def is_beam(self):
+        return self.source in ("beam", "focused")
+
+    @property
+    def is_emitter(self):
+        return self.source in ("point", "multipole", "piston", "vibration")
+
     def __str__(self):
         return "-".join(self)
 
@@ -98,8 +106,9 @@ def scenes(draw, case, lossless=False, smooth=False, downward=False):
     films = [draw(one_of(*clear, *([] if lossless else lossy))) for _ in range(3)]
     last = draw(one_of(1.45, 0.7)) if smooth else draw(one_of(1.0, 1.5, 2.0, 0.6))
     slant = [(0, 0), (0.6, 0), (0, 0.8), (0.48, 0.36)] + [(1 - 1e-7, 0)] * (not smooth)
-    lateral = np.array((0, 0) if case.source == "beam" else draw(one_of(*slant)), float)
-    upward = case.source in ("plane", "sum", "beam") and not downward and draw(st.booleans())
+    lateral = np.array((0, 0) if case.is_beam else draw(one_of(*slant)), float)
+    upward = case.source in ("plane", "sum", "beam", "focused") and not downward
+    upward = upward and draw(st.booleans())
     if not (lossless or upward) and draw(st.booleans()):
         last = draw(one_of(*lossy))
     if smooth and upward:  # then the film, and not the host, may be at its critical angle
@@ -230,6 +239,19 @@ def incident(case, scene, frame):
         return scattering.Dipole(source, frame.turn @ scene.amplitude) if case.light else wave, (
             1 / frame.unit
         )
+    if case.source == "focused":  # Its power is fixed, so its field goes as k.
+        pupil = {"aperture": 1.9 / scene.waist, "filling": scene.waist / 4}
+        return scattering.FocusedBeam(direction, e, **pupil, focus=source), 1 / frame.unit
+    if case.source == "multipole":
+        rotate, shape = (mx.maxwell.rotate, (2, 15)) if case.light else (mx.rotate, (16,))
+        coeffs = rotate(scene.amplitude[2] * random_complex(*shape), frame.turn)
+        return scattering.Multipole(source, coeffs), 1
+    if case.source == "piston":  # In layers it may lie 0.05 from an interface.
+        radius = scene.waist / (500 if case.layered else 50) * frame.unit
+        return scattering.Piston(source, direction, radius), 1
+    if case.source == "vibration":  # of the sphere
+        velocities = mx.rotate(scene.amplitude[2] * random_complex(4), frame.turn)
+        return scattering.Vibration((frame.order == 0)[:, None] * velocities), 1
     if case.source == "sum":  # with its opposite, which comes from the other side
         both = jnp.stack([direction, -direction])
         phases = jnp.exp(1j * wavevector(case, scene, -both) @ frame.shift)
@@ -245,6 +267,10 @@ def solved(case, scene, frame=Frame(), supercell=False, solve=scattering.solve, 
     radii = scene.radii * frame.unit
     if case.light:
         sphere = scattering.mie_sphere(k[0], radii[0], scene.index, lmax=LMAX)
+    elif case.source == "vibration":
+        sphere = scattering.hard_sphere(k[0], radii[0], lmax=LMAX)
+    elif case.source == "piston":
+        sphere = scattering.impedance_sphere(k[0], radii[0], -1j * scene.index, lmax=LMAX)
     else:
         sphere = scattering.fluid_sphere(k[0], radii[0], 1.7, 1 / scene.index, lmax=LMAX)
     tilt = frame.turn @ Rotation.from_euler("zy", [0.3, 1.0]).as_matrix()
@@ -271,7 +297,7 @@ def solved(case, scene, frame=Frame(), supercell=False, solve=scattering.solve, 
 def observed(case, scene, frame):
     """The observables of the case, by name, as they would be in the frame at rest.
 
-    Only a total field depends on the kind of source, so the rest is left to plane waves.
+    Mainly the total fields depend on the kind of source, so much is left to plane waves.
     """
     solution, (unit, shift, turn, order) = solved(case, scene, frame), frame
     factor, points = incident(case, scene, frame)[1], placed(scene.points, frame)
@@ -282,13 +308,13 @@ def observed(case, scene, frame):
     # A force or a torque may vanish by symmetry, so each is listed with the size of the waves.
     size = (abs(solution.coefficients) ** 2).sum() * unit**2
     results = {"size": size / abs(factor * unit) ** 2}
-    if case.source == "point" or (case.source == "plane" and not case.layered):
+    if case.is_emitter or (case.source == "plane" and not case.layered):
         results["field"] = at_rest(solution.field(points, total=True))
     absorbed = jnp.append(solution.absorbed_power()[order], size)
     results["absorbed powers"] = absorbed / abs(factor * unit) ** 2
-    if case.source == "point":
+    if case.is_emitter:
         results["emitted power"] = solution.emitted_power()
-    if case.source == "plane":
+    if case.source in ("plane", "focused", "vibration"):
         moments = jnp.stack([solution.forces(), solution.torques() / unit]) @ turn
         results["forces and torques"] = (
             jnp.append(moments[:, order], size) / abs(factor * unit) ** 2
@@ -303,6 +329,9 @@ def observed(case, scene, frame):
     directions = scene.directions @ turn.T
     delays = jnp.exp(1j * wavevector(case, scene, directions) @ shift)
     results["far field"] = at_rest((solution.far_field(directions).T * delays).T) / unit
+    if case.is_emitter or case.is_beam:
+        total = solution.far_field(directions, total=True)
+        results["total far field"] = at_rest((total.T * delays).T) / unit
     if case.source == "plane":
         results["cross sections"] = jnp.stack(solution.cross_sections()) / unit**2
     return results, None

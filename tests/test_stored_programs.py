@@ -61,10 +61,16 @@ def test_a_stored_program_takes_the_same_fit_with_other_rounding_but_no_other_fi
 
 
 def test_types_that_the_release_could_not_store_survive_a_round_trip():
-    """Those are a close body and a `Converged`."""
+    """Those are a close body, a `Converged`, and the sources that it did not have."""
     ball = jax.eval_shape(
         lambda: scattering.soft_body(1.0, scattering.Spheroid(0.5, 0.5), lmax=0, close=True)
     )
     objects = [ball, mx.converge_lmax(lambda _: 1.0, tol=0.1), *exported.every_public_type()]
+    objects += [
+        scattering.FocusedBeam([0, 0, 1], aperture=0.5, charge=-2),
+        scattering.Multipole([0, 0, 1], [1]),
+        scattering.Piston([0, 0, 1], [0, 0, 1], 1),
+        scattering.Vibration([[1]]),
+    ]
     program = jax.export.export(jax.jit(lambda given: given))(objects)
     assert jax.export.deserialize(program.serialize()).out_tree == program.out_tree

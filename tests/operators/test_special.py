@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from scipy.linalg import expm
+from scipy.special import factorial, lpmv, spherical_jn, spherical_yn
 
 import multipolax as mx
 import reference
@@ -41,6 +42,30 @@ def test_wronskian(z):
 @pytest.mark.parametrize(("name", "z"), [("j", [0j, 2 + 1j]), ("y", [2.0]), ("h2", [1 + 2j, -3j])])
 def test_radial_derivatives(name, z):
     assert_derivatives(lambda z: RADIAL[name](3, z), z)
+
+
+@pytest.mark.parametrize("z", [[0.05, -7.3], [3 - 0.3j, 2 + 1j]], ids=["real", "complex"])
+def test_derivatives_of_the_radial_functions_equal_scipy(z):
+    j, y = (f(np.arange(9), np.array(z)[:, None], True) for f in (spherical_jn, spherical_yn))
+    for name, expected in zip(RADIAL, (j, y, j + 1j * y, j - 1j * y), strict=True):
+        slopes = RADIAL[name](8, z, derivative=True)
+        assert slopes.dtype == expected.dtype
+        np.testing.assert_allclose(slopes, expected, rtol=1e-12)
+    assert_close(mx.special.spherical_jn(2, 0.0, derivative=True), [0, 1 / 3, 0], 1e-15)
+
+
+@given(shifts)
+def test_ambisonic_channels_are_the_real_harmonics_of_the_source(source):
+    """By AmbiX's formula. SciPy's Legendre functions have the Condon–Shortley phase."""
+    (l, m), u = mx.modes(5), source / np.linalg.norm(source)
+    phi, order = np.arctan2(u[1], u[0]), abs(m)
+    norms = np.sqrt((2 - (m == 0)) * factorial(l - order) / factorial(l + order)) * (-1) ** order
+    sn3d = norms * lpmv(order, l, u[2]) * np.where(m < 0, np.sin(order * phi), np.cos(order * phi))
+    wave = mx.helmholtz.plane_wave(-u, lmax=5)
+    for normalization, channels in (("sn3d", sn3d), ("n3d", sn3d * np.sqrt(2 * l + 1))):
+        options = {"normalization": normalization}
+        assert_close(mx.conventions.to_ambisonics(wave, **options), channels, 1e-11)
+        assert_close(mx.conventions.from_ambisonics(channels, **options), wave, 1e-11)
 
 
 @given(shifts)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import treams
 from scipy.spatial.transform import Rotation
+from scipy.special import spherical_jn, spherical_yn
 
 import multipolax as mx
 import reference
@@ -46,6 +47,14 @@ def test_acoustic_spheres(make, material, exact):
     # Where j_l oscillates, T has zeros, such as the soft sphere's at π, with no relative accuracy.
     near_a_zero = 1e-15 * (np.arange(LMAX + 1) < SIZES.real[:, None] - 2)
     assert (abs(ours - expected) <= 1e-10 * np.abs(expected) + near_a_zero).all()
+
+
+@pytest.mark.parametrize("admittance", [0.4 - 0.2j, 3j, 1e3 + 0j])
+def test_an_impedance_sphere_meets_its_boundary_condition(admittance):
+    l, x = np.arange(LMAX + 1), SIZES[:, None]
+    j, y = (f(l, x, True) + 1j * admittance * f(l, x) for f in (spherical_jn, spherical_yn))
+    ours = per_degree(mx.scattering.impedance_sphere(SIZES, 1.0, admittance, lmax=LMAX))
+    np.testing.assert_allclose(ours, -j / (j + 1j * y), rtol=1e-10)
 
 
 def exact_layers(sizes, indices):

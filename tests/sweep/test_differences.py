@@ -20,6 +20,9 @@ CASES = {
     Case("light", "free", "point"): True,
     Case("sound", "lattice"): True,
     Case("light", "free", "beam"): False,
+    Case("light", "free", "focused"): False,
+    Case("sound", "free", "piston"): False,
+    Case("sound", "free", "vibration"): False,
     Case("sound", "substrate", "point"): False,
     Case("sound", "substrate", "beam"): False,
     Case("light", "substrate"): False,
@@ -47,7 +50,7 @@ def scene_and_change(case, data):
     change = jax.tree.map(lambda value: rng.uniform(-1, 1, np.shape(value)), scene)
     change = change._replace(
         thicknesses=change.thicknesses * [1, 1, 0],
-        direction=change.direction * (case.source != "beam" or not case.layered),
+        direction=change.direction * (not case.is_beam or not case.layered),
     )
     return scene, change
 
@@ -71,6 +74,7 @@ MEASURED = [
     (Case("light", "free", "beam"), "points"),
     (Case("sound", "free", "sum"), "directions"),
     (Case("sound", "free", "coefficients"), "points"),
+    (Case("sound", "free", "multipole"), "points"),
     (Case("sound", "substrate", "point"), "points"),
     (Case("light", "substrate"), "directions"),
 ]
