@@ -10,6 +10,7 @@ nav:
       - Operators: operators.md
       - Solve a cluster: scattering.md
       - Predict a measurement: observables.md
+      - Sound: sound.md
       - Inverse problems: optimisation.md
       - Compiling less: compiling.md
       - Particles that are not spheres: shapes.md
@@ -20,6 +21,7 @@ nav:
   - Theory:
       - Translation and rotation: theory/translation.md
       - Multiple scattering: theory/multiple-scattering.md
+      - Sources and beams: theory/sources.md
       - Reflections and lattice sums: theory/layers-and-lattices.md
       - Nonspherical particles: theory/nonspherical-particles.md
       - Resonances: theory/resonances.md

@@ -12,10 +12,12 @@ options = common.parser(__doc__, "levitate_beads.png").parse_args()
 side, count, steps = (8, 2, 80) if options.small else (12, 4, 300)
 air_density, air_speed, bead_density, radius = 1.2, 343.0, 25.0, 1e-3  # expanded polystyrene
 k = 2 * np.pi * 40e3 / air_speed
-strength = 4 * np.pi * 2.0  # each transducer gives 2 Pa at 1 m
+piston_radius = 4.5e-3
+strength = 2.0 / (k * piston_radius**2 / 2)  # each transducer gives 2 Pa at 1 m on its axis
 
 rows = 0.0105 * (np.arange(side) - (side - 1) / 2)
 transducers = np.stack(np.meshgrid(rows, rows, [-0.06, 0.06], indexing="ij"), -1).reshape(-1, 3)
+pistons = scattering.Piston(transducers, transducers * [0, 0, -1], piston_radius)
 traps = 1e-3 * np.array([[-12, 0, -6], [10, 0, 9], [14, 0, -11], [-5, 0, 14]])[:count]
 beads = scattering.fluid_sphere(k, radius, bead_density / air_density, 900 / air_speed, lmax=2)
 weight = 4 / 3 * np.pi * radius**3 * bead_density * 9.81
@@ -24,9 +26,7 @@ pushes = np.vstack([np.eye(3), -np.eye(3)])
 
 
 def solve(phases, positions):
-    array = scattering.Superposition(
-        scattering.PointSource(transducers), strength * jnp.exp(1j * phases)
-    )
+    array = scattering.Superposition(pistons, strength * jnp.exp(1j * phases))
     return scattering.solve(beads, positions, array)
 
 

@@ -1,4 +1,4 @@
-"""Compute the field, the force curves and the stiffness for a bead in optical tweezers.
+"""Compute the field, the forces and the quadrant detector's signal for a bead in optical tweezers.
 
 Lengths are in µm.
 """
@@ -7,48 +7,50 @@ import _common as common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import roots_sh_legendre
 from tqdm import tqdm
 
 import multipolax as mx
 from multipolax import scattering
 
 options = common.parser(__doc__, "optical_trap.png").parse_args()
-water, polystyrene, waist = 1.33, 1.57, 0.42
+water, polystyrene = 1.33, 1.57
+objective, condenser = 1.2, 0.9  # numerical apertures
 radius, samples = (0.25, 30) if options.small else (0.5, 160)
 k = 2 * np.pi * water / 1.064
 bead = scattering.mie_sphere(k, radius, polystyrene / water, lmax=mx.suggest_lmax(k * radius, 1e-3))
-beam = scattering.GaussianBeam([0, 0, 1], [1, 0, 0], waist=waist)
+beam = scattering.FocusedBeam([0, 0, 1], [1, 0, 0], aperture=objective / water, filling=1.0)
+# For this beam `forces()` is the trapping efficiency Q, and the force is Q·index·power/c.
+piconewtons_per_milliwatt = 1e9 * water / 299_792_458
 
-
-def flux(angle):
-    """Return the flux of the beam's plane waves at one angle to its axis, up to a factor.
-
-    It includes the contribution of their axial field.
-    """
-    sin, cos = np.sin(angle), np.cos(angle)
-    return np.exp(-((k * waist * sin) ** 2) / 2) * sin * (cos**2 + sin**2 / 2)
-
-
-# `forces()` returns an area, which gives the force when multiplied by intensity·index/c. The power
-# of the beam is that same intensity times `beam_area`.
-beam_area = np.pi * k**2 * waist**4 / 2 * quad(flux, 0, np.pi / 2)[0]
-piconewtons_per_milliwatt = 1e9 * water / 299_792_458 / beam_area
+# A Gauss–Legendre rule for each quadrant of the cone that the condenser collects.
+(nodes, weights), half_angle = roots_sh_legendre(16), np.arcsin(condenser / water)
+theta, phi = np.meshgrid(half_angle * nodes, np.pi / 2 * (np.arange(4)[:, None] + nodes).ravel())
+directions = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1)
+solid_angles = np.sin(theta) * np.outer(np.tile(weights, 4), weights) * half_angle * np.pi / 2
 
 
 @jax.jit
-def force(position):
-    return scattering.solve(bead, position[None], beam).forces()[0] * piconewtons_per_milliwatt
+def force_and_signal(position):
+    """Return the force, and the detector's right minus left and top minus bottom over its sum.
+
+    The detector lies in the back focal plane of the condenser. There the beam interferes with the
+    scattered light, so it sees the total far field.
+    """
+    solution = scattering.solve(bead, position[None], beam)
+    powers = (abs(solution.far_field(directions, total=True)) ** 2).sum(-1) * solid_angles
+    signal = jnp.tensordot(powers, np.sign(directions[..., :2]), 2) / powers.sum()
+    return solution.forces()[0] * piconewtons_per_milliwatt, signal
 
 
 bar = tqdm(total=3, desc="force curves, stiffness, field")
 # The bead rests a little beyond the focus, where the gradient force cancels radiation pressure.
-rest = np.array([0, 0, brentq(lambda z: force(np.array([0, 0, z]))[2], 0, 0.8)])
+rest = np.array([0, 0, brentq(lambda z: force_and_signal(np.array([0, 0, z]))[0][2], 0, 0.8)])
 shifts = np.linspace(-1.5, 1.5, samples)
-curves = [[force(rest + shift * axis) @ axis for shift in shifts] for axis in np.eye(3)]
+scans = [[force_and_signal(rest + shift * axis) for shift in shifts] for axis in np.eye(3)]
 bar.update()
-stiffness = -jnp.diag(jax.jit(jax.jacfwd(force))(rest))
+force_slopes, signal_slopes = jax.jit(jax.jacfwd(force_and_signal))(rest)
 bar.update()
 plane = np.stack(np.meshgrid(shifts, [0.0], shifts, indexing="ij"), -1)[:, 0]
 field = scattering.solve(bead, rest[None], beam).field(plane, total=True)
@@ -56,13 +58,22 @@ bar.update()
 bar.close()
 
 print(f"The bead rests {rest[2]:.3f} µm beyond the focus.")
-picture, plot = common.figure(2)
-for name, curve, each in zip("xyz", curves, stiffness, strict=True):
-    print(f"stiffness along {name}: {each:.3f} pN/µm per mW")
-    (line,) = plot.plot(shifts, curve, label=f"along {name}")
-    plot.plot([-0.25, 0.25], [0.25 * each, -0.25 * each], ":", color=line.get_color())
-plot.set(title="force, and its slope at rest", xlabel="shift / µm", ylabel="force / (pN per mW)")
-plot.legend()
+picture, forces, signals = common.figure(3)
+near = np.array([-0.25, 0.25])
+for axis, (name, scan) in enumerate(zip("xyz", scans, strict=True)):
+    print(f"stiffness along {name}: {-force_slopes[axis, axis]:.3f} pN/µm per mW")
+    forces.plot(shifts, [force[axis] for force, _ in scan], f"C{axis}", label=f"along {name}")
+    forces.plot(near, near * force_slopes[axis, axis], f"C{axis}:")
+    if name != "z":
+        print(f"detector's sensitivity along {name}: {signal_slopes[axis, axis]:.3f} per µm")
+        signals.plot(
+            shifts, [signal[axis] for _, signal in scan], f"C{axis}", label=f"along {name}"
+        )
+        signals.plot(near, near * signal_slopes[axis, axis], f"C{axis}:")
+forces.set(title="force, and its slope at rest", xlabel="shift / µm", ylabel="force / (pN per mW)")
+signals.set(title="quadrant detector", xlabel="shift / µm", ylabel="difference / sum")
+forces.legend()
+signals.legend()
 image = picture.pcolormesh(shifts, shifts, (abs(field) ** 2).sum(-1).T, cmap="magma")
 turn = np.linspace(0, 2 * np.pi)
 picture.plot(radius * np.cos(turn), rest[2] + radius * np.sin(turn), "c", linewidth=0.8)

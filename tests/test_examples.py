@@ -54,7 +54,8 @@ def holds_every_bead(output):
 
 def traps_along_every_axis(output):
     x, y, z = map(float, re.findall(r"stiffness along .: ([-\d.]+)", output))
-    return min(x, y) > z > 0
+    sensitivities = list(map(float, re.findall(r"sensitivity along .: ([-\d.]+)", output)))
+    return min(x, y) > z > 0 and len(sensitivities) == 2 and min(sensitivities) > 0
 
 
 def bends_the_light(output):
@@ -79,6 +80,7 @@ OUTCOMES = {
     "fast_multipole": partial(brightens, 1.2),
     "fit_hologram": recovers_the_truth,
     "fit_nanorod": recovers_the_truth,
+    "head_and_torso": recovers_the_truth,
     "inverse_scattering": finds_every_sphere,
     "led_extraction": partial(brightens, 1.4),
     "levitate_beads": holds_every_bead,
