@@ -1,7 +1,8 @@
-"""Compute the head-related impulse responses of a head on a torso, and fit their sizes to them.
+"""Compute the head-related impulse responses of a head on a torso, and fit its three sizes.
 
-Both are rigid spheres, as in the snowman model of Algazi and others (2002). Lengths are in cm. The
-head is at the origin and faces +x, with its left ear towards +y.
+The head and the torso are rigid spheres, as in the snowman model of Algazi and others (2002). The
+sizes are their radii and the length of the neck, in cm.
+The head is at the origin and faces +x, with its left ear towards +y.
 """
 
 import _common as common
@@ -16,7 +17,7 @@ from multipolax import scattering
 options = common.parser(__doc__, "head_and_torso.png").parse_args()
 rate, samples, bands = (6000, 32, 1) if options.small else (16000, 96, 3)
 speed, delay, deviation = 34300.0, 1.5e-3, 0.005
-names = "head", "torso", "neck"  # two radii, and the gap between the spheres
+names = "head", "torso", "neck"
 truth, start = np.array([8.7, 16.9, 5.3]), np.array([10.0, 15.0, 7.0])
 lower, upper = np.array([6.0, 12, 3]), np.array([11.0, 20, 10])
 

@@ -19,6 +19,7 @@ import time_first_results
 import time_fmm
 import time_inverse
 import time_operators
+import time_sources
 import time_surroundings
 
 from harness import in_own_process, markdown
@@ -52,6 +53,8 @@ BENCHMARKS = {
         time_operators.memory,
         time_clusters.solver_methods,
         time_first_results.first_results,
+        time_sources.trap,
+        time_sources.pistons,
         time_clusters.sizes,
         time_clusters.grid_products,
         time_clusters.two_cores,

@@ -156,6 +156,19 @@ def test_derivatives_of_a_focused_beam_on_its_axis(layered):
     assert_derivatives(field, 0.95, 0.8, FOCUS, second=not layered)
 
 
+def test_an_aperture_of_1_spoils_only_its_own_derivative():
+    def at_focus(aperture, filling):
+        beam = FocusedBeam(UP, aperture=aperture, filling=filling)
+        return background(1.0, beam).field([0, 0, 0], total=True).real
+
+    def exact(filling):
+        return plane_waves(1.0, FocusedBeam(UP, aperture=1, filling=filling))[2].sum().real
+
+    by_aperture, by_filling = jax.jit(jax.jacfwd(at_focus, (0, 1)))(1.0, 0.8)
+    assert np.isnan(by_aperture)
+    assert_close(by_filling, (exact(0.8 + 1e-5) - exact(0.8 - 1e-5)) / 2e-5, 1e-7)
+
+
 def test_a_focused_beam_in_single_precision_and_in_metres():
     def force(unit):
         beam = FocusedBeam(UP, [1, 0, 0], aperture=0.9, filling=1.0, focus=unit * FOCUS)
@@ -166,9 +179,13 @@ def test_a_focused_beam_in_single_precision_and_in_metres():
         assert_close(force(1e-7), expected, 1e-4)
 
 
-def on_cover(tilt, aperture):
+# A film guides a mode, which leaks very little through a thick gap into a prism.
+PRISM = Substrate([1.5, 1, 1.6], [2.5, 14])
+
+
+def on_cover(tilt, aperture, substrate=COVER):
     beam = FocusedBeam([np.sin(tilt), 0, np.cos(tilt)], [0, 1, 0], aperture=aperture)
-    return background(1.0, beam, substrate=COVER)
+    return background(1.0, beam, substrate=substrate)
 
 
 @pytest.mark.parametrize(
@@ -181,6 +198,7 @@ def on_cover(tilt, aperture):
         (lambda: FocusedBeam(UP, [0, 0, 1], aperture=0.5), "not transverse"),
         (lambda: FocusedBeam(UP, aperture=0.5, charge=41), "the limit is 40"),
         (lambda: on_cover(0.8, 0.9), "from one side"),
+        (lambda: on_cover(1.05, 0.2, PRISM), "a sharp resonance"),
         (lambda: on_cover(0.1, 0.9), "reaches the critical angle"),
         (
             lambda: background(1.0, scattering.PlaneWave(UP)).far_field(UP, total=True),

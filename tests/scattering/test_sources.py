@@ -1,11 +1,13 @@
 """Multipoles, pistons and vibrating spheres, against point sources and boundary conditions."""
 
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from scipy.special import j1, roots_sh_legendre, spherical_jn, spherical_yn
 
@@ -179,6 +181,58 @@ def test_sources_over_a_rigid_wall_emit_what_reaches_the_far_field():
         assert_close(solution.emitted_power(), radiated_power(solution, True) / alone, 1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "tol"), [(True, 1e-5), (False, 2e-3)], ids=["float64", "float32"])
+def test_a_multipole_near_a_wall_has_its_mirror_image_or_is_refused(x64, tol):
+    """The field on the wall is twice that of the source alone, at any lateral distance."""
+    points, l = np.geomspace(0.1, 100, 7)[:, None] * [0.6, 0.8, 0], mx.modes(10)[0]
+    refused = []
+    with jax.enable_x64(x64):
+        wall = Substrate([1], densities=[1e12])
+        field = jax.jit(
+            lambda each: background(1.0, each, substrate=wall).field(points, total=True)
+        )
+    for degree, height in product((3, 6, 10), (10, 2, 0.5, 0.01)):
+        coeffs, position = random_complex(len(l)) * (l == degree), np.array([0, 0, height])
+        waves = np.asarray(mx.helmholtz.basis(points - position, 1.0, kind="S", lmax=10))
+        with jax.enable_x64(x64):
+            errors = abs(np.asarray(field(Multipole(position, coeffs))) - 2 * waves @ coeffs)
+        refused.append(np.isnan(errors).all())
+        assert refused[-1] or (errors < tol * np.linalg.norm(waves * coeffs, axis=1)).all()
+    assert not any(refused[::4])
+    assert refused[-1]
+
+
+@pytest.mark.slow
+def test_the_power_of_the_largest_piston_nearest_to_a_wall_in_single_precision(float32):
+    """Each pair of its points, and of a point and an image, adds sin(kR)/(kR) to the power."""
+    k, position, normals = 10.99, np.array([0, 0, 2.0]), np.array([UNIT, [0, 0, 1], [1, 0, 0]])
+    wall, expected = Substrate([1], densities=[1e12]), []
+    for normal in normals:
+        points, strengths = point_sources_on_disc(position, normal, 1.0, k)
+        distances = (cdist(points, points * [1, 1, sign]) for sign in (1, -1))
+        own, mirrored = (strengths @ np.sinc(k * each / np.pi) @ strengths for each in distances)
+        expected.append(1 + (mirrored / own).real)
+    power = background(k, Piston(position, normals, 1.0), substrate=wall).emitted_power()
+    assert_close(power, expected, 1e-4)
+
+
+def test_an_invalid_illumination_leaves_the_gradients_of_the_others_finite():
+    @jax.jit
+    def slopes(positions, coeffs):
+        def second(positions):
+            sources = Multipole([3, 0, 0], coeffs), Vibration(coeffs[:, None])
+            solutions = (solve(hard_sphere(1.0, 0.7, lmax=0), positions, each) for each in sources)
+            patterns = jnp.stack([each.far_field(UNIT, total=True).real for each in solutions])
+            return patterns[:, 1].sum(), patterns
+
+        return jax.grad(second, has_aux=True)(positions)
+
+    gradient, patterns = slopes(PAIR, np.array([[np.nan], [1]]))
+    assert np.isnan(patterns[:, 0]).all()
+    assert_close(gradient, slopes(PAIR, np.ones((2, 1)))[0])
+
+
 def hankel_slopes(lmax, x):
     l = mx.modes(lmax)[0]
     return spherical_jn(l, x, True) + 1j * spherical_yn(l, x, True)
@@ -265,11 +319,13 @@ ORIGIN, SOUND = [[0, 0, 0]], np.ones(4)
         (lambda: solve(BALL(), ORIGIN, Multipole([0, 0, 0.5], SOUND)), "inside the circ"),
         (lambda: solve(BALL(), ORIGIN, Multipole(FAR, np.ones((2, 3)))), "Multipole is light"),
         (lambda: background(1.0, Multipole(FAR, np.ones(42**2)), substrate=WALL), "is 41"),
+        (lambda: background(1.0, Multipole([0, 0, 1], np.ones(121)), substrate=WALL), "degree 9"),
         (lambda: Piston(FAR, [0, 0, 0], 1.0), "normal is"),
         (lambda: Piston(FAR, FAR, -1.0), "radius is -1"),
         (lambda: solve(BALL(), ORIGIN, Piston([0, 0, 2.9], FAR, 1.0)), "Move it away by 0.1"),
         (lambda: background(12.0, Piston(FAR, FAR, 1.0)), "radius = 12, but the limit is 11"),
-        (lambda: background(1.0, Piston(FAR, FAR, 5.0), substrate=WALL), "from an interface"),
+        (lambda: background(1.0, Piston(FAR, FAR, 5.0), substrate=WALL), "too near an interface"),
+        (lambda: solve(BALL(), ORIGIN, Vibration([[np.nan]])), "must be finite"),
         (lambda: Vibration(SOUND), "particles, modes"),
         (lambda: solve(BALL(), ORIGIN, Vibration(np.ones((1, 9)))), "at most 4 modes"),
         (lambda: solve(BALL(), ORIGIN, Vibration(np.ones((2, 4)))), r"\(\.\.\., 1, modes\)"),

@@ -175,5 +175,5 @@ def take_particles(state: SolvedMultipoles, indices: Array) -> SolvedMultipoles:
 
 def _map_coefficients(function: Callable, state: SolvedMultipoles) -> SolvedMultipoles:
     """Apply a function to each array (..., particles, P, modes) of a solved scene."""
-    names = "exciting", "scattered", "kept_incident"
+    names = "exciting", "scattered", "cached_incident"
     return replace(state, **jax.tree.map(function, {name: getattr(state, name) for name in names}))

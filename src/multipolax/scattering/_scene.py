@@ -159,12 +159,12 @@ class SolvedMultipoles(SolvedScene):
     """A scene whose Foldy–Lax equations have been solved for the multipole coefficients."""
 
     exciting: jax.Array  # balanced coefficients of the regular waves that reach each particle
-    kept_incident: jax.Array | None  # `extended_incident`, if the wave is slow to expand
+    cached_incident: jax.Array | None  # `extended_incident`, if the wave is slow to expand
 
     def extended_incident(self) -> jax.Array:
         """Return the balanced coefficients of the incident wave up to lmax + 1."""
-        if self.kept_incident is not None:
-            return self.kept_incident
+        if self.cached_incident is not None:
+            return self.cached_incident
         return self.wave.expansion(self.cluster.with_degree(self.cluster.lmax + 1))
 
 

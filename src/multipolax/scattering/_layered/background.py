@@ -2,8 +2,8 @@
 
 The background is the total field that there would be without particles. In a layered medium it
 takes the place of the incident wave, so each class here is an `IncidentWave` that wraps a wave of
-the homogeneous medium. Plane waves and point sources are in this file, beams in `beam.py`, and
-other sources in `multipole.py`. Throughout, k is the wavenumber of the top medium.
+the homogeneous medium. Plane waves, point sources and what all local sources share are in this
+file. `beam.py` and `multipole.py` extend them. Throughout, k is the wavenumber of the top medium.
 """
 
 from abc import abstractmethod
@@ -36,7 +36,11 @@ from multipolax.scattering._layered.stack import Stack, place_in_stack
 from multipolax.scattering._layered.transfer_matrix import LayerWaves
 from multipolax.scattering._sources.beam import IncidentBeam
 from multipolax.scattering._sources.incident_wave import IncidentWave
-from multipolax.scattering._sources.local_source import LocalSource, reciprocity_factors
+from multipolax.scattering._sources.local_source import (
+    CLEARANCE_RULE,
+    LocalSource,
+    reciprocity_factors,
+)
 from multipolax.scattering._sources.plane_wave import IncidentPlaneWave
 from multipolax.scattering._sources.point_source import IncidentFromPoint
 
@@ -120,10 +124,15 @@ class PlaneWaveBackground(Background):
 
     def intensity(self) -> jax.Array:
         """Return the intensity in the half-space from which the wave comes."""
-        admittance = jnp.real(self.stack.material(self.stack.last).admittance)
         intensity = self.wave.intensity()
         assert intensity is not None
-        return intensity * jnp.where(travels_upward(self.wave.direction), admittance, 1)
+        return intensity * self.incident_admittance
+
+    @property
+    def incident_admittance(self) -> jax.Array:
+        """The admittance of the half-space from which the wave comes."""
+        admittance = jnp.real(self.stack.material(self.stack.last).admittance)
+        return jnp.where(travels_upward(self.wave.direction), admittance, 1)
 
     def is_undamped(self) -> Array:
         bottom = self.stack.material(self.stack.last)
@@ -201,10 +210,7 @@ class SourceBackground(Background):
             fault = "lies on an interface of the substrate. Move it into one of the layers."
         else:
             is_clear = place.gap >= (1 - rounding_error(clearance)) * clearance
-            fault = (
-                "is a Piston whose centre lies within two of its radii from an interface. Move it "
-                "away, or describe it as a Superposition of point sources on its disc."
-            )
+            fault = f"is too near an interface. {CLEARANCE_RULE}"
         validity.require(is_clear, lambda at: f"{element('The source', at)} {fault}")
         self.wave.check(validity, on_host(k) * place.refractive_index)
 

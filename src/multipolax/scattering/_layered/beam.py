@@ -12,7 +12,7 @@ is not negligible there, its panels shrink towards the end.
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -92,29 +92,27 @@ class AngularGrid:
     polar: Contour
     azimuth: jax.Array  # the middle of its range, and half the width of that range
     columns: jax.Array  # the number of panels along the azimuth
+    lies_in_cone: ClassVar[bool] = False  # whether no panel reaches beyond the spectrum
 
     @staticmethod
     def of(
         ends: jax.Array,
         depth: jax.Array,
-        shrinks: jax.Array,
+        refine_end: jax.Array,
         azimuth: jax.Array,
         phase: jax.Array,
-        sweep: Array | int = 0,
+        incidence_range: Array | int = 0,
     ) -> "AngularGrid":
-        """Divide θ between its two `ends`, with panels that shrink at the last if `shrinks`.
+        """Divide θ between its two `ends`. With `refine_end`, the last panels shrink.
 
-        Along the azimuth, the integrand turns through `phase`, and the angle of incidence through
-        `sweep`.
+        `phase` and `incidence_range` are the angles through which the integrand's phase and the
+        angle of incidence turn along the azimuth.
         """
-        width, rising = (
-            _PANEL_WIDTH_OVER_DEPTH * depth,
-            1 + _SHRINKING_PANELS * shrinks.astype(float),
-        )
-        columns = jnp.ceil(jnp.maximum(phase / _PHASE_PER_PANEL, sweep / width))
-        return AngularGrid(
-            Contour.between(ends[0], ends[1], depth, width, rising), azimuth, columns
-        )
+        width = _PANEL_WIDTH_OVER_DEPTH * depth
+        end_panels = 1 + _SHRINKING_PANELS * refine_end.astype(float)
+        columns = jnp.ceil(jnp.maximum(phase / _PHASE_PER_PANEL, incidence_range / width))
+        polar = Contour.between(ends[0], ends[1], depth, width, end_panels)
+        return AngularGrid(polar, azimuth, columns)
 
     def panel(self, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return θ and the azimuth of a panel, each as [nodes or weights, node].
@@ -176,10 +174,10 @@ class BeamBackground(PlaneWaveBackground):
         )
         self.require_suitable_tilt(validity, k)
 
-    def amplitudes(self, k: jax.Array, u: jax.Array, is_inside: bool = False) -> jax.Array:
+    def amplitudes(self, k: jax.Array, u: jax.Array, assume_in_cone: bool = False) -> jax.Array:
         """Return `IncidentBeam.plane_wave_amplitudes` of a single beam, for the top medium's k."""
-        index = jnp.where(travels_upward(self.wave.direction), self.stack.indices[-1], 1)
-        return self.wave.plane_wave_amplitudes(k * index, u, is_inside)
+        incident_k = Incidence.of(self.wave, self.stack, k).k
+        return self.wave.plane_wave_amplitudes(incident_k, u, assume_in_cone)
 
     def sum_plane_waves(
         self, function: PlaneWaveMethod, k: jax.Array, points: jax.Array, lmax: int
@@ -198,8 +196,7 @@ class BeamBackground(PlaneWaveBackground):
                 return function(wave, amplitude, points), wave.response.reflection
 
             directions, solid_angles = lax.stop_gradient(grid).directions(background, k, number)
-            # The panels of a focused beam lie within its cone, even if their real parts do not.
-            amplitudes = background.amplitudes(k, directions, background.wave.is_aplanatic)
+            amplitudes = background.amplitudes(k, directions, grid.lies_in_cone)
             amplitudes *= solid_angles[..., None]
             values, reflections = jax.vmap(jax.vmap(integrand))(directions, amplitudes)
             # The last row, which ends on the real axis, is exempt from the test along θ.

@@ -49,7 +49,7 @@ class Emission(NamedTuple):
 
     purcell_factor: jax.Array
     is_lossless: jax.Array  # whether the source's medium is lossless
-    has_moment: jax.Array  # whether the source radiates at all
+    radiates: jax.Array  # whether the source radiates at all
     is_integrated: jax.Array  # whether the Sommerfeld integrals have met their tolerance
     is_accurate: jax.Array  # whether the factor survives its rounding error
 

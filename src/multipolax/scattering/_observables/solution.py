@@ -222,16 +222,18 @@ class Solution:
         if not has_emitted_power(self._state.wave):
             raise ValueError(
                 "An emitted power needs a Dipole, a PointSource, a Multipole, a Piston or a "
-                "Vibration as the incident wave."
+                "Vibration as the incident wave. For a Superposition of sources, integrate the "
+                "square of far_field(total=True), and add absorbed_power."
             )
         validity = Validity()
         emission = self._evaluate(emitted_power, self.residual, in_axis=0)
         validity.require(
             on_host(emission.is_lossless),
-            "An emitted power needs a lossless medium, but the medium around the source absorbs.",
+            "An emitted power needs a lossless medium, but the medium around the source absorbs. "
+            "For a Vibration, that applies to the medium around every particle.",
         )
         validity.require(
-            on_host(emission.has_moment),
+            on_host(emission.radiates),
             "An emitted power needs a nonzero moment or nonzero coefficients.",
         )
         validity.require(
@@ -375,7 +377,8 @@ class Solution:
                 ~on_host(has_failed).any(),
                 f"The field overflows {field.dtype} or cannot be computed at some {name}. Either "
                 "exp(|Im k|·distance) is too large, or they are too far from the focus of a "
-                "beam, or too far away for the sums of a lattice or substrate. Omit them.",
+                "beam, or too far away for the sums of a lattice or substrate, or too near a "
+                "Multipole of high degree. Omit them, or lower that degree.",
                 error=OverflowError,
             )
         return validity.mark(field, field.ndim - self.residual.ndim - (points.ndim - 1))
@@ -397,8 +400,8 @@ class Solution:
         incident = self._evaluate(lambda each: power.incident_intensity(each.wave, each.converged))
         if incident is None:
             raise ValueError(
-                "Cross sections need a PlaneWave or a GaussianBeam or FocusedBeam as the incident "
-                "wave. Use far_field, absorbed_power or emitted_power instead."
+                "Cross sections need a PlaneWave, a GaussianBeam or a FocusedBeam as the incident "
+                "wave, and so do their multipoles. Use far_field, absorbed_power or emitted_power."
             )
         validity, (intensity, is_undamped) = self._checked_lossless("cross sections"), incident
         validity.require(

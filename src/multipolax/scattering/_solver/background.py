@@ -106,7 +106,7 @@ def _solution_without_particles(
         cluster=Cluster(positions, k, exponents, vector),
         wave=background_wave(illumination.wave, stack),
         exciting=coeffs,
-        kept_incident=None,
+        cached_incident=None,
         scattered=coeffs,
         converged=jnp.broadcast_to(is_valid & illumination.is_valid, batch),
         accuracy=None,

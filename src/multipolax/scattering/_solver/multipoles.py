@@ -112,7 +112,7 @@ def solve_scene(
         converged=report.converged,
         accuracy=accuracy,
         exciting=exciting,
-        kept_incident=expansion if is_kept else None,
+        cached_incident=expansion if is_kept else None,
     )
     adjoint = Partial(solve_adjoint, system, solver, accepted_residual)
     return solution_of(state, report.residual, report.steps), adjoint

@@ -350,7 +350,8 @@ def _failure_message(
     if not np.isfinite(residual):
         remedy = (
             "The particles or the incident wave overflow or hold NaN, a particle is too far from "
-            "the focus of a beam, or a Sommerfeld integral is not resolved"
+            "the focus of a beam or too near a Multipole of high degree, or a Sommerfeld integral "
+            "is not resolved"
         )
     elif method == "direct" or residual < accumulated_error(residual):
         remedy = f"That is the limit of {residual.dtype} here: raise tol, or enable x64"

@@ -75,7 +75,10 @@ class AngularSpectrum(ABC):
 
     @abstractmethod
     def extent(self) -> tuple[jax.Array, jax.Array]:
-        """Return the s at which the integral ends, and a phase as hard to resolve as A is."""
+        """Return the s at which the integral ends, and the equivalent phase of A.
+
+        A needs as many panels as an oscillation through that many radians.
+        """
 
     def polar_angle(self, s: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return sin θ, 1 − cos θ and sin θ·dθ/ds. By default s is θ."""
@@ -142,15 +145,16 @@ class IncidentBeam(IncidentWave):
         return coeffs * cluster.inverse_balance
 
     def plane_wave_amplitudes(
-        self, k: jax.Array, u: jax.Array, is_inside: bool = False
+        self, k: jax.Array, u: jax.Array, assume_in_cone: bool = False
     ) -> jax.Array:
         """Return the amplitude per solid angle at the origin, (..., components), in directions u.
 
-        It is zero outside the cone. `is_inside` skips that test.
+        It is zero outside the cone. With `assume_in_cone` the formula is used for every u, which
+        suits a complex contour within the cone.
         """
         frame, spectrum = self.frame, self.spectrum(k)
         local, axis, e = (u[..., None] * frame).sum(-2), frame[..., 2], self.polarization
-        in_cone = jnp.ones((), bool) if is_inside else spectrum.contains(local)
+        in_cone = jnp.ones((), bool) if assume_in_cone else spectrum.contains(local)
         local = jnp.where(in_cone[..., None], local, np.array([0, 0, 1], np.int8))
         potential = spectrum.amplitude(local) * jnp.exp(-1j * k * dot(u, self.focus))
         amplitude = local[..., 2:] if e is None else jnp.cross(u, jnp.cross(e, axis))

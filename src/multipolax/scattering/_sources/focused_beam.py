@@ -24,9 +24,10 @@ from jax import lax
 from multipolax._base import arguments, quantities
 from multipolax._base.arrays import abs_squared
 from multipolax._base.record import pytree, record, set_fields, static
+from multipolax._base.tangents import derivative_of
 from multipolax._base.tracing import is_traced, on_host, standard_promotion
 from multipolax._base.types import Array, ArrayLike
-from multipolax._base.validity import Validity, element, substitute
+from multipolax._base.validity import Validity, checked_tangent, element, substitute
 from multipolax.scattering._sources.beam import (
     CUTOFF_EXPONENT,
     ENVELOPE_PHASE,
@@ -130,9 +131,12 @@ class AplanaticSpectrum(AngularSpectrum):
         return (z > 0) & (x * x + y * y <= self.edge**2)
 
     def extent(self) -> tuple[jax.Array, jax.Array]:
-        cos = jnp.sqrt((1 - self.edge) * (1 + self.edge))
-        end = 2**0.5 * jnp.arctan2(self.edge, jnp.sqrt(cos * (1 + cos)))
-        return end, self.envelope_phase
+        return _rim_angles(self.edge)[1], self.envelope_phase
+
+    @property
+    def half_angle(self) -> jax.Array:
+        """The θ at which the cone ends."""
+        return _rim_angles(self.edge)[0]
 
     @property
     def envelope_phase(self) -> jax.Array:
@@ -142,6 +146,22 @@ class AplanaticSpectrum(AngularSpectrum):
     def polar_angle(self, s: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         sin, cos = jnp.sin(s / 2**0.5), jnp.cos(s / 2**0.5)
         return sin * jnp.sqrt(1 + cos * cos), sin * sin, 2**0.5 * sin * cos
+
+
+@jax.custom_jvp
+def _rim_angles(sin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return θ and the variable s of `AplanaticSpectrum`, given sin θ."""
+    cos = jnp.sqrt((1 - sin) * (1 + sin))
+    return jnp.arctan2(sin, cos), 2**0.5 * jnp.arctan2(sin, jnp.sqrt(cos * (1 + cos)))
+
+
+@derivative_of(_rim_angles)
+def _rim_angles_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """At sin θ = 1 the slopes are infinite. That spoils only a tangent that changes sin θ."""
+    (sin,), exists = primals, primals[0] < 1
+    cos = jnp.sqrt(jnp.where(exists, (1 - sin) * (1 + sin), 1))
+    dtheta = checked_tangent(tangents[0] / cos, exists, "An aperture of 1 has no derivative.")
+    return _rim_angles(sin), (dtheta, dtheta * jnp.sqrt((1 + cos) / (2 * cos)))
 
 
 @pytree
@@ -160,7 +180,7 @@ class IncidentFocusedBeam(IncidentBeam):
     def intensity(self) -> jax.Array:
         return jnp.ones_like(self.aperture)
 
-    def spectrum(self, k: jax.Array | float) -> AplanaticSpectrum:
+    def spectrum(self, k: jax.Array) -> AplanaticSpectrum:
         """Return A. As cos θ dΩ = sin θ d(sin θ) dφ, its power is an integral over the pupil."""
         order, aperture = abs(self.charge), jnp.asarray(self.aperture)
         decay = jnp.square(self.inverse_filling / aperture)

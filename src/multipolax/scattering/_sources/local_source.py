@@ -21,6 +21,13 @@ from multipolax.scattering._overlap import intrusion
 from multipolax.scattering._particles.description import RelativeMaterial
 from multipolax.scattering._sources.incident_wave import IncidentWave
 
+# A piston is the only source with a clearance, which is this many of its radii.
+CLEARANCE = 2
+CLEARANCE_RULE = (
+    f"The centre of a Piston must be {CLEARANCE} of its radii from every particle and interface. "
+    "To come nearer, use a Superposition of point sources on its disc, just off any interface."
+)
+
 
 class OutgoingWaves(NamedTuple):
     """The S coefficients v of a source about its position, balanced as those of a particle are."""
@@ -40,7 +47,7 @@ class LocalSource(IncidentWave):
 
     @property
     def clearance(self) -> Array | None:
-        """The distance (...) from its position within which those waves are not its field."""
+        """The least distance (...) at which those waves are accurate, if they are truncated."""
         return None
 
     def is_regular_at(self, points: jax.Array) -> jax.Array:
@@ -57,9 +64,12 @@ def reciprocity_factors(
 ) -> jax.Array:
     """Return the factors (..., particles, 1, 1) of the reciprocity between source and particle.
 
-    Let F_lm be the reaction of the source with the outgoing wave (l, m) of a particle. For a point
-    source that is the pressure of the wave at the source, and for a dipole it is m·E. The R
-    coefficients of the source's wave about that particle are then
+    Let F_lm be the reaction (Rumsey, 1954) of the source with the outgoing wave (l, m) of a
+    particle. For a point source that is the pressure of the wave at the source, and for a dipole it
+    is m·E. In general it is ±conjugate_harmonics(v)·c/(ik), where c are the R coefficients of the
+    wave about the source, and k is that of the source's medium.
+
+    The R coefficients of the source's wave about that particle are then
 
         a = ± i k n (ϱ/ϱ_source) conjugate_harmonics(F),
 
@@ -83,9 +93,8 @@ def checked_outside_spheres(
         source, particle, depth = element("The source", at), np.argmax(depths[at]), depths[at].max()
         if clearance is not None:
             return (
-                f"{source} is a Piston that lies inside the circumscribing sphere of particle "
-                f"{particle}, or has its centre within two piston radii of it. Move it away by "
-                f"{depth:.3g}, or describe it as a Superposition of point sources on its disc."
+                f"{source} lies inside or too near the circumscribing sphere of particle "
+                f"{particle}. Move it away by {depth:.3g}. {CLEARANCE_RULE}"
             )
         return (
             f"{source} lies inside the circumscribing sphere of particle {particle}, where its "

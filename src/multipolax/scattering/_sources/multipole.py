@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from math import isqrt, prod
 from typing import ClassVar
 
@@ -24,9 +25,10 @@ from multipolax._base.chunks import contract, in_chunks
 from multipolax._base.modes import conjugate_harmonics, degree_of, mode_count, per_mode, to_internal
 from multipolax._base.record import pytree, record, set_fields
 from multipolax._base.scaling import running_product
-from multipolax._base.tracing import standard_promotion
+from multipolax._base.tracing import call_now_if_concrete, constant_array, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Quantity
 from multipolax._base.validity import Validity
+from multipolax._operators.equation import EquationName
 from multipolax._operators.fields.plane_waves import far_field_pattern
 from multipolax._operators.fields.waves import to_cartesian_components
 from multipolax._operators.primitive import apply
@@ -104,6 +106,10 @@ class IncidentMultipole(LocalSource):
         return self.coeffs.shape[-2] == 2
 
     @property
+    def _equation(self) -> EquationName:
+        return "maxwell" if self.vector else "helmholtz"
+
+    @property
     def unbalanced(self) -> jax.Array:
         """The S coefficients v, (..., P, modes)."""
         return self.coeffs * per_mode(power_of_two(-self.exponents))[..., None, :]
@@ -124,9 +130,7 @@ class IncidentMultipole(LocalSource):
         # Both sets of factors are products of the odd numbers over kρ, with the balancing removed.
         before = _odd_products(-1, 1 / (k * scale), self.exponents[..., None, :])
         after = _odd_products(1, 1 / (k * scale), cluster.exponents)
-        translation = Translation(
-            "maxwell" if self.vector else "helmholtz", "SR", 1, *degrees, True
-        )
+        translation = Translation(self._equation, "SR", 1, *degrees, scaled=True)
         translated = apply(translation, self.coeffs[..., None, :, :] * before, t, k, scale, scale)
         return translated * (after * (-1j / (k * scale))[..., None, None])
 
@@ -165,9 +169,7 @@ class IncidentMultipole(LocalSource):
         `coeffs` is (..., particles, P, modes) and is not balanced. The result has the shape (...).
         """
         k, degrees = cluster.k.real, (cluster.lmax, degree_of(self.coeffs))
-        translation = Translation(
-            "maxwell" if self.vector else "helmholtz", "RR", 1, *degrees, False
-        )
+        translation = Translation(self._equation, "RR", 1, *degrees, scaled=False)
         t = self.position[..., None, :] - cluster.positions
         at_source = apply(translation, coeffs, t, k, *[jnp.ones_like(k)] * 2).sum(-3)
         return divide_in_range((self.unbalanced.conj() * at_source).real.sum((-2, -1)), k)
@@ -188,6 +190,7 @@ def checked_multipole(source: Multipole, validity: Validity) -> IncidentMultipol
     batch = coeffs.shape[: -1 - vector]
     arguments.batch_shape(position=source.position.shape[:-1], coefficients=batch)
     position = quantities.vector(validity, "position", source.position)
-    validity.require_finite("coefficients", coeffs)
-    exponents = np.zeros(lmax + 1, position.dtype)
-    return IncidentMultipole(position, to_internal(coeffs, vector), jnp.asarray(exponents))
+    coeffs = validity.checked("coefficients", coeffs, rank=1 + vector)
+    internal = call_now_if_concrete(partial(to_internal, vector=vector), coeffs)
+    exponents = constant_array(np.zeros(lmax + 1, position.dtype))
+    return IncidentMultipole(position, constant_array(internal), exponents)

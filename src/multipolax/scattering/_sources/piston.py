@@ -32,14 +32,14 @@ from multipolax._base.validity import Validity, element
 from multipolax.scattering import _balancing as balancing
 from multipolax.scattering._cluster import Cluster
 from multipolax.scattering._overlap import intrusion
-from multipolax.scattering._sources.local_source import LocalSource, OutgoingWaves
+from multipolax.scattering._sources.local_source import CLEARANCE, LocalSource, OutgoingWaves
 from multipolax.scattering._sources.multipole import IncidentMultipole
 from multipolax.special._bessel import normalised_bessel
 from multipolax.special._harmonics import harmonics
 
-# The series ends at this degree. From this many radii on, and up to this |k|·radius, its error is
-# below 1e-6 of the largest pressure at the same distance.
-_DEGREE, _CLEARANCE, _MAX_SIZE_PARAMETER = 24, 2, 11
+# The series ends at this degree. Beyond the clearance, and up to this |k|·radius, its error is
+# below 1e-6 of the largest pressure at the same distance, or 5e-6 with strong absorption.
+_DEGREE, _MAX_SIZE_PARAMETER = 24, 11
 # The number of Gauss–Legendre nodes in the integral over ρ.
 _NODES = 24
 
@@ -53,10 +53,10 @@ class Piston:
     reflects nothing, and the same field is also radiated to the back. In a layered medium, k and
     ρc are those of the piston's layer.
 
-    The field is accurate to 1e-6 from two radii off its centre, and is NaN nearer than that. No
-    particle or interface may come nearer, and |k|·radius may be at most 11. Leading axes of the
-    arguments broadcast, and give a batch of separate illuminations. `Superposition` makes a phased
-    array of them.
+    The field is accurate to about 1e-6 at distances r ≥ 2·radius from its centre, and is NaN nearer
+    than that. No particle or interface may come nearer, and |k|·radius may be at most 11. Leading
+    axes of the arguments broadcast, and give a batch of separate illuminations. `Superposition`
+    makes a phased array of them.
 
     Args:
         position: The centre of the disc, of shape (..., 3).
@@ -102,7 +102,7 @@ class IncidentPiston(LocalSource):
 
     @property
     def clearance(self) -> Array:
-        return _CLEARANCE * on_host(self.radius)
+        return CLEARANCE * on_host(self.radius)
 
     def check(self, validity: Validity, k: Array) -> None:
         size = abs(on_host(k)) * on_host(self.radius)
@@ -116,7 +116,10 @@ class IncidentPiston(LocalSource):
         )
 
     def outgoing_waves(self, k: jax.Array) -> OutgoingWaves:
-        """Return v_lm = c_l·4π/(2l+1)·Y*_lm(normal), by the addition theorem for P_l."""
+        """Return v_lm = c_l·4π/(2l+1)·Y*_lm(normal), by the addition theorem for P_l.
+
+        `sizes` is g_l·x^l/(2l+1)!! as [l, ...], built up as the product of its `steps` in l.
+        """
         x = k * jnp.asarray(self.radius)
         exponents = balancing.exponents_for_size(_DEGREE, jnp.abs(x))
         odd = np.arange(1, 2 * _DEGREE + 2, 2, dtype=exponents.dtype)
@@ -133,7 +136,7 @@ class IncidentPiston(LocalSource):
         """Sum the series in P_l. That is 25 terms, where `IncidentMultipole` would sum 625."""
         x, normal = k * self.radius, unit_vector(jnp.asarray(self.normal))
         offsets = (self.before_batch(points) - self.position) / self.radius[..., None]
-        offsets = jnp.where(length(offsets)[..., None] > 1, offsets, _CLEARANCE * normal)
+        offsets = jnp.where(length(offsets)[..., None] > 1, offsets, CLEARANCE * normal)
 
         def pressure(offsets: jax.Array) -> jax.Array:
             r = length(offsets)

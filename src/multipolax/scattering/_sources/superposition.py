@@ -215,7 +215,8 @@ def require_same_equation(wave: Wave, particles_scatter_light: bool) -> None:
     if is_light(wave) and not particles_scatter_light:
         raise ValueError(
             f"The particles scatter sound, but this {name} is light. "
-            "Use a wave without a polarization, or a PointSource."
+            "Use a wave without a polarization, a PointSource, or a Multipole whose coefficients "
+            "have the shape (..., (lmax+1)²)."
         )
 
 

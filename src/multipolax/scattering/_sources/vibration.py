@@ -1,7 +1,7 @@
 """Rigid spheres whose surfaces vibrate.
 
-Let Σ u_lm Y_lm be ρc times the outward velocity on a sphere of radius a. Since ρc·v = ∇p/(ik), the
-sphere alone radiates the outgoing waves
+Let Σ u_lm Y_lm be ρc times the outward velocity on a sphere of radius a. That is ∂p/∂r over ik,
+so the sphere alone radiates the outgoing waves
 
     v_lm = i u_lm / h_l'(ka)
 
@@ -21,7 +21,7 @@ from multipolax._base import arguments
 from multipolax._base.arrays import power_of_two
 from multipolax._base.modes import degree_of, leading_degrees, mode_count, per_mode, resize
 from multipolax._base.record import pytree, record, set_fields
-from multipolax._base.tracing import on_host, standard_promotion
+from multipolax._base.tracing import constant_array, numpy_for, on_host, standard_promotion
 from multipolax._base.types import Array, ArrayLike, Quantity, Shape
 from multipolax._base.validity import Validity, element
 from multipolax.scattering._cluster import Cluster
@@ -38,9 +38,10 @@ class Vibration:
 
     Args:
         coefficients: The coefficients of ρc times each sphere's outward velocity, in the spherical
-            harmonics Y_lm, of shape (..., particles, (l+1)²). The degree l may be any up to the
-            particles' lmax. In a layered medium ρc is that of the top medium, as in
-            `Solution.velocity`. Leading axes give a batch of separate illuminations.
+            harmonics Y_lm, of shape (..., particles, (l+1)²). A single row moves every sphere
+            alike. The degree l may be any up to the particles' lmax. In a layered medium ρc is that
+            of the top medium, as in `Solution.velocity`. Leading axes give a batch of separate
+            illuminations.
 
     Examples:
         >>> ball = mx.scattering.hard_sphere(1.0, 1.0, lmax=1)
@@ -58,9 +59,8 @@ class Vibration:
         if coefficients.ndim < 2:
             raise ValueError(
                 f"coefficients must have shape (..., particles, modes), got {coefficients.shape}. "
-                "Write [coefficients] for one sphere."
+                "Give one row for each particle, with zeros for those at rest."
             )
-        Validity().require_finite("coefficients", coefficients)
         set_fields(self, coefficients=coefficients)
 
 
@@ -126,6 +126,6 @@ def checked_vibration(
         ),
         is_wrong,
     )
-    velocities = jnp.where((is_rigid & is_active)[:, None], velocities, 0)
-    validity.require_finite("coefficients", velocities)
-    return IncidentVibration(velocities)
+    can_move = (is_rigid & is_active)[:, None]
+    velocities = numpy_for(can_move, velocities).where(can_move, velocities, 0)
+    return IncidentVibration(constant_array(validity.checked("coefficients", velocities, rank=2)))
