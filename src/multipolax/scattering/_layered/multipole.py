@@ -7,6 +7,7 @@ would lose digits for a source of high degree.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,7 @@ from multipolax.scattering._layered.summed_waves import plane_wave_spectrum
 from multipolax.scattering._sources.local_source import LocalSource
 from multipolax.scattering._sources.multipole import IncidentMultipole
 from multipolax.scattering._sources.piston import IncidentPiston
+from multipolax.special._bessel import radial_scale
 
 # The error of a Sommerfeld integral is in proportion to the wave's size at the interface. Over a
 # rigid wall, the field of degree l at the height z is off by up to 1e-14·|h_l(kz)/h_0(kz)|, or by
@@ -92,15 +94,17 @@ class MultipoleBackground(SourceBackground):
         at_source, hosts = stack.material_at(source.positions[:, 2]), stack.material_at(z)
         gaunts = gaunt_sums(vector, cluster.lmax, source.lmax)
         weights = TranslationWeights(vector, 2, one_host=False)
-        both = jnp.concatenate([source.positions, positions])
-        everything = Cluster(both, cluster.k, jnp.zeros((len(both), 1)), vector)
-        spectrum = plane_wave_spectrum(gaunts[-1].max_degree, weights, stack, None, everything, 2)
+        spectrum = plane_wave_spectrum(gaunts[-1].max_degree, weights, stack, None, cluster, 1)
+        # The shortest path, which sets the scale γ, also crosses the gap at the source.
+        abs_k = jnp.abs(cluster.k * at_source.refractive_index)
+        path = (abs_k * (stack.gap(source.positions[:, 2]) + stack.gap(z))).min()
+        spectrum = replace(spectrum, gamma=radial_scale(spectrum.max_degree, path))
         waves, accuracy = spectrum.at(positions, source.positions)
 
         is_same = stack.locate(z).layer == stack.locate(source.positions[:, 2:]).layer
         ratios = jnp.divide(at_source.refractive_index[:, None], hosts.refractive_index)
         refraction = Refraction.for_ratios(cluster, ratios, is_same)
-        gaps = jnp.abs(cluster.k * at_source.refractive_index)[:, None] * stack.gap(z)
+        gaps = abs_k[:, None] * stack.gap(z)
         is_accurate = accuracy.accurate.all() & refraction.is_accurate(gaps)
         rows, columns = (scale_factors(each, spectrum.gamma) for each in (source, cluster))
         if not vector:
@@ -130,9 +134,8 @@ class MultipoleBackground(SourceBackground):
             emitted = resize(emitted, source.lmax)
         z = source.positions[:, 2]
         host_k = k * self.stack.material_at(z).refractive_index
-        coupling = reflected_coupling(
-            LayeredMedium.of(self.stack, z, host_k, None), source, None, None
-        )
+        medium = LayeredMedium.of(self.stack, z, host_k, None)
+        coupling = reflected_coupling(medium, source, None, None)
         terms = divide_in_range(emitted.conj() * coupling.product(emitted), host_k.real).ravel()
         accuracy = coupling.accuracy()
         assert accuracy is not None

@@ -191,11 +191,8 @@ def _integrate(lmax: int, x: jax.Array, k: jax.Array, spectrum: AngularSpectrum)
     """
     end, envelope_phase = spectrum.extent()
     # An estimate of the phase through which the integrand turns.
-    rho, z, max_sine = (
-        hypot(x[..., 0], x[..., 1], 0 * x[..., 2]),
-        x[..., 2],
-        spectrum.polar_angle(end)[0],
-    )
+    rho, z = hypot(x[..., 0], x[..., 1], 0 * x[..., 2]), x[..., 2]
+    max_sine = spectrum.polar_angle(end)[0]
     phase = end * (jnp.abs(k) * (rho + jnp.abs(z) * max_sine) + lmax) + envelope_phase
     panels_needed = lax.stop_gradient(jnp.ceil(phase / _PHASE_PER_PANEL))
     is_in_range = panels_needed <= _MAX_PANELS

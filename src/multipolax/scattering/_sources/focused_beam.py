@@ -187,9 +187,8 @@ class IncidentFocusedBeam(IncidentBeam):
 
         def up_to(exponent: float) -> jax.Array:
             """Return sin θ where the Gaussian is exp(−exponent), or else at the rim."""
-            return aperture / lax.stop_gradient(
-                jnp.maximum(self.inverse_filling / exponent**0.5, 1)
-            )
+            rim_over_radius = lax.stop_gradient(self.inverse_filling) / exponent**0.5
+            return aperture / jnp.maximum(rim_over_radius, 1)
 
         edge, width = up_to(CUTOFF_EXPONENT + 2 * order), lax.stop_gradient(up_to(1 + order / 2))
         sin, weights = gauss_legendre_panel(_POWER_NODES, 0 * edge, edge)
@@ -203,10 +202,8 @@ class IncidentFocusedBeam(IncidentBeam):
 
 def checked_focused_beam(beam: FocusedBeam, validity: Validity) -> IncidentFocusedBeam:
     shapes = {"aperture": beam.aperture.shape, "filling": beam.filling.shape}
-    axis = checked_axis(
-        validity, beam.direction, beam.polarization, **shapes, focus=beam.focus.shape[:-1]
-    )
-    direction, polarization = axis
+    shapes["focus"] = beam.focus.shape[:-1]
+    direction, polarization = checked_axis(validity, beam.direction, beam.polarization, **shapes)
     if polarization is not None:
         polarization = validity.checked(
             "polarization", polarization, "nonzero", lambda e: (e != 0).any(-1), rank=1
@@ -221,10 +218,8 @@ def checked_focused_beam(beam: FocusedBeam, validity: Validity) -> IncidentFocus
         lambda at, value: f"{element('filling', at)} is {value[at]}, but must be positive.",
         on_host(beam.filling),
     )
-    filling = (
-        substitute(beam.filling, is_positive, np.int8(1))
-        if is_traced(is_positive)
-        else beam.filling
-    )
+    filling = beam.filling
+    if is_traced(is_positive):
+        filling = substitute(filling, is_positive, np.int8(1))
     focus = quantities.vector(validity, "focus", beam.focus)
     return IncidentFocusedBeam(direction, polarization, aperture, 1 / filling, focus, beam.charge)
