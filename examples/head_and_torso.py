@@ -1,8 +1,8 @@
 """Compute the head-related impulse responses of a head on a torso, and fit its three sizes.
 
 The head and the torso are rigid spheres, as in the snowman model of Algazi and others (2002). The
-sizes are their radii and the length of the neck, in cm.
-The head is at the origin and faces +x, with its left ear towards +y.
+sizes are their radii and the length of the neck, in cm. The head is at the origin and faces +x,
+with its left ear towards +y.
 """
 
 import _common as common

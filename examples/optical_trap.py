@@ -33,10 +33,10 @@ solid_angles = np.sin(theta) * np.outer(np.tile(weights, 4), weights) * half_ang
 
 @jax.jit
 def force_and_signal(position):
-    """Return the force, and the detector's right minus left and top minus bottom over its sum.
+    """Return the force, and the signals of the quadrant detector along x and y.
 
-    The detector lies in the back focal plane of the condenser. There the beam interferes with the
-    scattered light, so it sees the total far field.
+    Each signal is the difference between the powers on two halves of the detector, over their sum.
+    The detector lies in the back focal plane of the condenser, and so sees the total far field.
     """
     solution = scattering.solve(bead, position[None], beam)
     powers = (abs(solution.far_field(directions, total=True)) ** 2).sum(-1) * solid_angles

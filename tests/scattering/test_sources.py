@@ -285,14 +285,12 @@ def test_small_sources_in_single_precision_and_any_unit():
     def forces(unit, pair):
         ball = hard_sphere(1e-3 / unit, 0.7 * unit, lmax=6)
         sources = Piston(unit * jnp.array([3, 0, 1]), UNIT, unit), Vibration(random_complex(2, 9))
-        return jnp.stack(
-            [solve(ball, unit * pair, each).forces() / unit / unit for each in sources]
-        )
+        return [solve(ball, unit * pair, each).forces() / unit / unit for each in sources]
 
-    expected = forces(1.0, PAIR)
-    with jax.enable_x64(False):
+    expected = jax.device_get(forces(1.0, PAIR))
+    with jax.enable_x64(False):  # JAX may remember PAIR as float64, so it gets a copy.
         for unit in (1e-6, 1e3):
-            for actual, exact in zip(forces(unit, PAIR), np.asarray(expected), strict=True):
+            for actual, exact in zip(forces(unit, PAIR.astype(np.float32)), expected, strict=True):
                 assert_close(actual, exact, 1e-4)
 
 

@@ -16,8 +16,9 @@ from multipolax.scattering._observables.solution import Solution
 from multipolax.scattering._resonances.resonances import resonances
 from multipolax.scattering._resonances.search import Resonances
 from multipolax.scattering._solver.background import background
+from multipolax.scattering._solver.cluster_tmatrix import cluster_tmatrix
 from multipolax.scattering._solver.plan import plan
-from multipolax.scattering._solver.solve import cluster_tmatrix, solve
+from multipolax.scattering._solver.solve import solve
 from multipolax.scattering._sources.focused_beam import FocusedBeam
 from multipolax.scattering._sources.gaussian_beam import GaussianBeam
 from multipolax.scattering._sources.multipole import Multipole
